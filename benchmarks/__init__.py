@@ -1,0 +1,1 @@
+"""Measurements of speed and regret. Run each from the checkout with `python -m`."""

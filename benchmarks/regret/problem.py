@@ -1,0 +1,81 @@
+"""What a benchmark problem is: something to sample, with a truth to score against."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+
+class Problem(ABC):
+    """Maximize ω f - (1 - ω) σ² over the unit cube, or over `choices` inside it."""
+
+    dim: int
+    choices: np.ndarray | None = None
+
+    @abstractmethod
+    def sample(self, x: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        """`n` replicates at `x`."""
+
+    @abstractmethod
+    def truth(self, x: np.ndarray) -> tuple[float, float]:
+        """f and σ² at `x`."""
+
+    @abstractmethod
+    def best(self, omega: float) -> float:
+        """The value from which regret is measured."""
+
+
+class Finite(Problem):
+    """Known means and variances at a set of conditions, with Gaussian noise or with a table."""
+
+    choices: np.ndarray
+
+    def __init__(
+        self, X: np.ndarray, mean: np.ndarray, var: np.ndarray, table: np.ndarray | None = None
+    ) -> None:
+        self.choices = (X - X.min(0)) / np.ptp(X, axis=0)
+        self.dim, self.mean, self.var, self._table = X.shape[1], mean, var, table
+
+    @classmethod
+    def replay(cls, X: np.ndarray, table: np.ndarray) -> "Finite":
+        """Replicates are drawn, with replacement, from each condition's row of `table`."""
+        return cls(X, table.mean(1), table.var(1), table)
+
+    def rows(self, X: np.ndarray) -> np.ndarray:
+        """The index of each of the `m x d` conditions."""
+        return (X @ self.choices.T - 0.5 * np.square(self.choices).sum(1)).argmax(1)
+
+    def sample(self, x: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        row = self.rows(x[None])[0]
+        if self._table is not None:
+            return rng.choice(self._table[row], n)
+        return rng.normal(self.mean[row], np.sqrt(self.var[row]), n)
+
+    def truth(self, x: np.ndarray) -> tuple[float, float]:
+        row = self.rows(x[None])[0]
+        return float(self.mean[row]), float(self.var[row])
+
+    def best(self, omega: float) -> float:
+        return float((omega * self.mean - (1 - omega) * self.var).max())
+
+
+class Simulator(Problem):
+    """A function of a condition and a seed. The truth is estimated on held-out seeds."""
+
+    HELD_OUT = 30
+
+    def __init__(self, episode: Callable[[np.ndarray, int], float], dim: int, best: float) -> None:
+        self.dim, self._episode, self._best = dim, episode, best
+        self._truths: dict[bytes, tuple[float, float]] = {}
+
+    def sample(self, x: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+        return np.array([self._episode(x, int(s)) for s in rng.integers(self.HELD_OUT, 2**31, n)])
+
+    def truth(self, x: np.ndarray) -> tuple[float, float]:
+        if x.tobytes() not in self._truths:
+            values = np.array([self._episode(x, seed) for seed in range(self.HELD_OUT)])
+            self._truths[x.tobytes()] = float(values.mean()), float(values.var(ddof=1))
+        return self._truths[x.tobytes()]
+
+    def best(self, omega: float) -> float:
+        return self._best

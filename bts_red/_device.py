@@ -1,0 +1,24 @@
+"""What depends on the device: how much to hold at once, and when float32 is exact enough."""
+
+import torch
+
+# Chunks of this many elements stay in a CPU's cache, which is faster than one large product.
+_CPU_ELEMENTS = 2**20
+# A chunk has several float64 temporaries alive at once; together they take about a quarter of
+# what is free.
+_BYTES_PER_ELEMENT = 8 * 6 * 4
+
+
+def chunk_rows(width: int, device: torch.device) -> int:
+    """How many rows of `width` elements to process at once."""
+    elements = _CPU_ELEMENTS
+    if device.type == "cuda":
+        elements = torch.cuda.mem_get_info(device)[0] // _BYTES_PER_ELEMENT
+    return max(elements // max(width, 1), 256)
+
+
+def search_dtype(device: torch.device) -> torch.dtype:
+    """float32, unless the user has let float32 products round to TF32 or bfloat16."""
+    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    full = backend.matmul.fp32_precision in ("ieee", "none")
+    return torch.float32 if full and not torch.is_autocast_enabled("cpu") else torch.float64

@@ -1,0 +1,79 @@
+"""The book-keeping of one round's budget. It lives on the host, and knows nothing of models."""
+
+import heapq
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass
+class Ledger:
+    """Takes picks in order until the budget is spent. Every count ends in [n_min, n_max].
+
+    Attributes:
+        tolerance: Per input, the distance within which two picks are one condition.
+        carry: The row that the budget cut short, and the replicates that it is still owed.
+        closed: Whether no further pick can be taken.
+    """
+
+    budget: int
+    setup_cost: float
+    n_min: int
+    n_max: int
+    max_conditions: int | None
+    tolerance: np.ndarray
+    counts: list[int] = field(default_factory=list)
+    carry: tuple[int, int] | None = None
+    closed: bool = False
+
+    def __post_init__(self) -> None:
+        self._X = np.empty((self.budget // self.n_min, len(self.tolerance)))
+        self._spent = 0
+
+    @property
+    def X(self) -> np.ndarray:
+        return self._X[: len(self.counts)]
+
+    @property
+    def full(self) -> np.ndarray:
+        """The conditions that have reached `n_max`."""
+        return self.X[np.array(self.counts) >= self.n_max]
+
+    def room(self, new_conditions: int = 0) -> int:
+        """The replicates that are left after setting up that many more conditions."""
+        setup = self.setup_cost * (len(self.counts) + new_conditions)
+        return math.floor(self.budget - self._spent - setup + 1e-9)
+
+    def add(self, x: np.ndarray, wanted: int) -> None:
+        """Book a pick. A repeated condition adds to its count, and pays no second setup."""
+        if self.closed:
+            return
+        wanted = max(wanted, self.n_min)
+        (same,) = (np.abs(self.X - x) <= self.tolerance).all(1).nonzero()
+        row = int(same[0]) if len(same) else len(self.counts)
+        if not len(same):
+            if self.room(1) < self.n_min or row == self.max_conditions:
+                self.closed = True
+                return
+            self._X[row] = x
+            self.counts.append(0)
+        wanted = min(wanted, self.n_max - self.counts[row])
+        given = min(wanted, self.room())
+        self.counts[row] += given
+        self._spent += given
+        if wanted - given > self.setup_cost:  # else finishing it would be mostly setup
+            self.carry = row, wanted - given
+        self.closed = self.room() == 0
+
+    def spend_the_rest(self) -> None:
+        """Share out what no new condition can take, in proportion to the counts so far."""
+        shares = list(self.counts)
+        queue = [((n + 0.5) / n, row) for row, n in enumerate(shares) if n < self.n_max]
+        heapq.heapify(queue)
+        while queue and self.room() > 0:
+            _, row = heapq.heappop(queue)
+            self.counts[row] += 1
+            self._spent += 1
+            if self.counts[row] < self.n_max:
+                heapq.heappush(queue, ((self.counts[row] + 0.5) / shares[row], row))

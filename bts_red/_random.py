@@ -1,0 +1,36 @@
+"""Random numbers that leave the global state alone and mean the same on every device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from bts_red._checks import check_integer
+
+
+class Stream:
+    """The float64 draws that follow from (`seed`, `key`), made on the CPU and moved once."""
+
+    def __init__(self, seed: int | None, key: int, device: torch.device) -> None:
+        entropy = None if seed is None else check_integer("seed", seed, low=0)
+        self.host = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(key,)))
+        self.device = device
+
+    def seed(self) -> int:
+        """A seed for a library that keeps its own generator."""
+        return int(self.host.integers(2**62))
+
+    def put(self, values: np.ndarray) -> Tensor:
+        """Move host draws to the device."""
+        return torch.from_numpy(values).to(self.device)
+
+    def normal(self, *shape: int) -> Tensor:
+        return self.put(self.host.standard_normal(shape))
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self.put(self.host.random(shape))
+
+    def sobol(self, n: int, dim: int) -> Tensor:
+        """`n x dim` scrambled Sobol points inside the open unit cube."""
+        points = SobolEngine(dim, scramble=True, seed=self.seed()).draw(n, dtype=torch.float64)
+        return points.clamp(1e-9, 1 - 1e-9).to(self.device)

@@ -1,0 +1,89 @@
+"""Mean-variance Thompson sampling as a BoTorch acquisition function."""
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from bts_red._checks import InputError
+from bts_red._device import chunk_rows
+from bts_red._random import Stream
+from bts_red.models.belief import Belief, NoiseArgument
+from bts_red.sampling.fallback import NoPathsError
+from bts_red.sampling.objective import Goal, ObjectivePaths
+
+
+class MeanVarianceThompsonSampling(AcquisitionFunction):
+    """Posterior samples of h = ω f - (1 - ω) σ², for BoTorch's optimizers.
+
+    Each of the q points is scored on its own sample, and the scores are added, so the joint
+    maximum is a batch of Thompson picks. The samples stay fixed until `X_pending` changes, which
+    makes sequential optimizers use a new one for each pick. They are smooth: the roughness term
+    of `ReplicateGP` informs them, but is not added to them.
+
+    Args:
+        model: A fitted `ReplicateGP`, or a single-output BoTorch GP that has sample paths.
+        omega: ω, in [0, 1].
+        beta: β, which scales the deviation of a sample of f from its mean.
+        beta_noise: β′, the same for the noise.
+        maximize: False minimizes f; the variance is still penalized.
+        noise: A callable that returns σ², or a BoTorch model of -σ². Defaults to the model's.
+        X_pending: `p x d` replicates that are running, one row each.
+        seed: Fixes the samples. None gives fresh ones.
+
+    Example:
+        >>> sampler = MeanVarianceThompsonSampling(model, omega=0.3)
+        >>> X, _ = optimize_acqf(sampler, bounds, q=8, num_restarts=8, raw_samples=512)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        omega: float = 1.0,
+        beta: float = 1.0,
+        beta_noise: float = 1.0,
+        maximize: bool = True,
+        noise: NoiseArgument = None,
+        X_pending: Tensor | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model=model)
+        self._goal = Goal(omega, maximize, beta, beta_noise)
+        self._belief = Belief.of(model, noise)
+        self._seed = Stream(seed, 0, self._belief.X.device).seed()
+        self.set_X_pending(X_pending)
+
+    @torch.no_grad()
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Take running replicates into account, and draw new samples."""
+        self._expecting = self._belief.expecting(X_pending)
+        self._paths: dict[int, ObjectivePaths] = {}
+        self.X_pending = None if X_pending is None else X_pending.detach().clone()
+
+    @t_batch_mode_transform()
+    def forward(self, X: Tensor) -> Tensor:
+        """The summed samples, in the user's units, at `batch_shape x q x d` points."""
+        q, dim = X.shape[-2:]
+        if dim != self._belief.X.shape[1]:
+            raise InputError(f"`X` must have {self._belief.X.shape[1]} columns, got {dim}.")
+        paths = self._draw(q)
+        chunks = X.reshape(-1, q, dim).split(max(chunk_rows(paths.width, X.device) // q, 1))
+        values = [paths.values(chunk.reshape(-1, dim)).reshape(q, -1, q) for chunk in chunks]
+        own = torch.cat([block.diagonal(dim1=0, dim2=2) for block in values])
+        return own.sum(-1).reshape(X.shape[:-2]).to(X.dtype)
+
+    @torch.no_grad()
+    def _draw(self, q: int) -> ObjectivePaths:
+        if q not in self._paths:
+            pending = 0 if self.X_pending is None else len(self.X_pending)
+            stream = Stream(self._seed, pending, self._belief.X.device)
+            try:
+                self._paths[q] = ObjectivePaths(self._expecting, self._goal, q, stream)
+            except NoPathsError as error:
+                raise UnsupportedError(
+                    f"BoTorch has no sample paths for this {error}; use `gen_replicated_batch`."
+                ) from error
+        return self._paths[q]

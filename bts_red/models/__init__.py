@@ -1,0 +1,1 @@
+"""The GPs on the mean and on the noise, and their fit."""

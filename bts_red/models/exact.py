@@ -1,0 +1,182 @@
+"""The posterior of a stationary GP as plain float64 tensors: the fast path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from botorch.models.transforms import Normalize, Standardize
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import ConstantMean, ZeroMean
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from bts_red._device import chunk_rows
+from bts_red.models.condition_gp import MIN_NOISE, ConditionGP
+from bts_red.models.kernels import augment_columns, condition_key, kernel_and_slope, same_condition
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPosterior:
+    """The function `offset + scale * g((x - origin) / span)`, where g is a zero-mean GP.
+
+    `U`, `residual` and `noise` are g's training data. Methods take and return the user's units.
+    """
+
+    kernel: str
+    U: Tensor
+    residual: Tensor
+    noise: Tensor
+    lengthscale: Tensor
+    outputscale: Tensor
+    roughness: Tensor
+    origin: Tensor
+    span: Tensor
+    offset: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of_condition_gp(
+        cls, gp: ConditionGP, origin: Tensor, span: Tensor, offset: Tensor, scale: Tensor
+    ) -> ExactPosterior:
+        """Read one of our own GPs, whose owner holds the scaling."""
+        scales = gp.log_hyperparameters().exp()
+        constant = gp.mean_module.constant.detach().double()
+        return cls(
+            kernel=gp.kernel,
+            U=gp.train_inputs[0].detach().double(),
+            residual=gp.train_targets.detach().double() - constant,
+            noise=gp.likelihood.noise.detach().double(),
+            lengthscale=scales[:-2],
+            outputscale=scales[-2],
+            roughness=scales[-1],
+            origin=origin.double(),
+            span=span.double(),
+            offset=offset + scale * constant,
+            scale=scale.double(),
+        )
+
+    @classmethod
+    @torch.no_grad()
+    def of_stock_gp(cls, gp: Model) -> ExactPosterior | None:
+        """Read a user's GP, or return None unless each of its parts is exactly a known type."""
+        if type(gp) is not SingleTaskGP or gp.batch_shape:
+            return None
+        outer = gp.covar_module
+        base = outer.base_kernel if type(outer) is ScaleKernel else outer
+        inputs, outcome = (getattr(gp, f"{side}_transform", None) for side in ("input", "outcome"))
+        plain_inputs = inputs is None or (
+            type(inputs) is Normalize
+            and inputs.transform_on_train
+            and inputs.transform_on_eval
+            and not (inputs.reverse or hasattr(inputs, "indices") or inputs.batch_shape)
+        )
+        if not (
+            (type(base) is RBFKernel or (type(base) is MaternKernel and base.nu == 2.5))
+            and outer.active_dims is None
+            and base.active_dims is None
+            and not outer.batch_shape
+            and type(gp.mean_module) in (ConstantMean, ZeroMean)
+            and type(gp.likelihood) in (GaussianLikelihood, FixedNoiseGaussianLikelihood)
+            and (outcome is None or type(outcome) is Standardize)
+            and plain_inputs
+        ):
+            return None
+        gp.eval()  # BoTorch stores the transformed inputs in this mode
+        U = gp.train_inputs[0].double()
+        zeros = U.new_zeros(U.shape[-1])
+        zero, one = zeros[0], zeros[0] + 1
+        constant = gp.mean_module(gp.train_inputs[0])[0].double()
+        scale = one if outcome is None else outcome.stdvs.reshape(()).double()
+        return cls(
+            kernel="se" if type(base) is RBFKernel else "matern52",
+            U=U,
+            residual=gp.train_targets.double() - constant,
+            noise=gp.likelihood.noise.double().expand(len(U)),
+            lengthscale=zeros + base.lengthscale.flatten(),
+            outputscale=one if outer is base else outer.outputscale.double(),
+            roughness=zero,
+            origin=zeros if inputs is None else inputs.offset.flatten().double(),
+            span=zeros + 1 if inputs is None else inputs.coefficient.flatten().double(),
+            offset=scale * constant + (zero if outcome is None else outcome.means.reshape(())),
+            scale=scale,
+        )
+
+    @cached_property
+    def centre(self) -> Tensor:
+        """Distances are computed from here, so that inputs far from zero lose no precision."""
+        return self.U.mean(0)
+
+    @cached_property
+    def Z(self) -> Tensor:
+        """The training inputs in lengthscales."""
+        return (self.U - self.centre) / self.lengthscale
+
+    @cached_property
+    def columns(self) -> Tensor:
+        return augment_columns(self.Z)
+
+    @cached_property
+    def key(self) -> Tensor:
+        return condition_key(self.U)
+
+    @cached_property
+    def cholesky(self) -> Tensor:
+        K = self._covariance(self.U)
+        K.diagonal().add_(self.noise)
+        return psd_safe_cholesky(K.mT)
+
+    @cached_property
+    def alpha(self) -> Tensor:
+        return self.solve(self.residual[:, None])[:, 0]
+
+    def solve(self, right: Tensor) -> Tensor:
+        """K⁻¹ `right`; `cholesky_solve` would copy the factor and read its status."""
+        half = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
+        return torch.linalg.solve_triangular(self.cholesky.mT, half, upper=True)
+
+    def to_unit(self, X: Tensor) -> Tensor:
+        return (X.double() - self.origin) / self.span
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The posterior mean at `m x d` points."""
+        parts = [self._covariance(U) @ self.alpha for U in self._chunks(X)]
+        return self.offset + self.scale * torch.cat(parts)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance at `m x d` points."""
+        means, explained = [], []
+        for U in self._chunks(X):
+            cross = self._covariance(U)
+            means.append(cross @ self.alpha)
+            half = torch.linalg.solve_triangular(self.cholesky, cross.mT, upper=False)
+            explained.append(half.square().sum(0))
+        variance = (self.outputscale + self.roughness - torch.cat(explained)).clamp_min(1e-14)
+        return self.offset + self.scale * torch.cat(means), self.scale**2 * variance
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each training target's predictive mean and variance, noise included, from the others."""
+        variance = 1 / torch.cholesky_inverse(self.cholesky).diagonal()
+        mean = self.residual - self.alpha * variance
+        return self.offset + self.scale * mean, self.scale**2 * variance
+
+    def expecting(self, X: Tensor, noise: Tensor) -> ExactPosterior:
+        """The posterior once results of variance `noise` come in at `X` just as predicted."""
+        return replace(
+            self,
+            U=torch.cat([self.U, self.to_unit(X)]),
+            residual=torch.cat([self.residual, (self.mean(X) - self.offset) / self.scale]),
+            noise=torch.cat([self.noise, (noise / self.scale**2).clamp_min(MIN_NOISE)]),
+        )
+
+    def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
+        return self.to_unit(X).split(chunk_rows(len(self.U), X.device))
+
+    def _covariance(self, U: Tensor) -> Tensor:
+        smooth = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, self.columns)[0]
+        rough = same_condition(condition_key(U.detach()), self.key).mul_(self.roughness)
+        return rough.addcmul_(smooth, self.outputscale)

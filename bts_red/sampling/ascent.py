@@ -1,0 +1,133 @@
+"""Quasi-Newton ascent of many points at once.
+
+Both loops run a fixed number of steps and choose with `torch.where`, so neither reads a value
+back to the host. Inputs should be scaled so that the objective varies by about one over a unit
+distance. Points have shape `paths x restarts x d`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+ValueAndGradient = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+_MAX_STEP = 1.5
+_TINY = 1e-30
+
+
+class Climbers(NamedTuple):
+    """Points under way, each with its value, inverse Hessian estimate and step length."""
+
+    x: Tensor
+    value: Tensor
+    inverse: Tensor
+    rate: Tensor
+
+    @classmethod
+    def start(cls, x: Tensor) -> "Climbers":
+        eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        ones = torch.ones_like(x[..., :1])
+        return cls(x, -ones * torch.inf, eye * ones[..., None], ones)
+
+    def best(self, count: int) -> "Climbers":
+        """The `count` highest of each path."""
+        index = self.value.topk(min(count, self.x.shape[1]), dim=1).indices
+        x, value, inverse, rate = self
+        return Climbers(
+            x.take_along_dim(index, 1),
+            value.take_along_dim(index, 1),
+            inverse.take_along_dim(index[..., None], 1),
+            rate.take_along_dim(index, 1),
+        )
+
+
+def ascend_in_box(
+    objective: ValueAndGradient, climbers: Climbers, lower: Tensor, upper: Tensor, steps: int
+) -> Climbers:
+    """Projected BFGS with one evaluation a step; a step that does not gain is taken back."""
+    x, _, inverse, rate = climbers
+    value, gradient = objective(x)
+    for _ in range(steps):
+        free = torch.where(gradient > 0, x < upper, x > lower).to(x.dtype)
+        direction = _times(inverse, gradient * free) * free
+        length = direction.norm(dim=-1, keepdim=True).clamp_min(_TINY)
+        rate = rate.minimum(_MAX_STEP / length)
+        trial = torch.addcmul(x, rate, direction).clamp(lower, upper)
+        trial_value, trial_gradient = objective(trial)
+
+        step, change = trial - x, (gradient - trial_gradient) * free
+        curvature = _dot(step, change)
+        curved = curvature > _TINY
+        rho = torch.where(curved, curvature.reciprocal(), 0.0)
+        pushed = _times(inverse, change)
+        half = rho * ((0.5 + 0.5 * rho * _dot(change, pushed)) * step - pushed)
+        inverse = torch.addcmul(inverse, half[..., :, None], step[..., None, :])
+        inverse = inverse.addcmul_(step[..., :, None], half[..., None, :])
+
+        gained = trial_value > value
+        rate = torch.where(gained, torch.where(curved, 1.0, 3 * rate), 0.4 * rate)
+        x = torch.where(gained, trial, x)
+        value = torch.where(gained, trial_value, value)
+        gradient = torch.where(gained, trial_gradient, gradient)
+    return Climbers(x, value, inverse, rate)
+
+
+def ascend_in_polytope(
+    objective: ValueAndGradient, x: Tensor, basis: Tensor, A: Tensor, b: Tensor, steps: int
+) -> Tensor:
+    """Primal-dual interior-point BFGS from points with `A x < b`, along the columns of `basis`."""
+    rows = A @ basis
+    eye = torch.eye(basis.shape[1], dtype=x.dtype, device=x.device)
+    value, gradient = objective(x)
+    gradient = gradient @ basis
+    slack = (b - x @ A.mT).clamp_min(1e-12)
+    barrier, rate = 1e-3, torch.ones_like(value)
+    dual, hessian = barrier / slack, eye * rate[..., None]
+    for _ in range(steps):
+        stiffness = dual / slack
+        system = hessian + (rows.mT * stiffness[..., None, :]) @ rows
+        system = system + eye * (1e-13 * system.amax((-1, -2), keepdim=True))
+        factor = torch.linalg.cholesky_ex(system).L
+        force = (gradient - (barrier / slack) @ rows)[..., None]
+        force = torch.linalg.solve_triangular(factor, force, upper=False)
+        direction = torch.linalg.solve_triangular(factor.mT, force, upper=True)[..., 0].nan_to_num()
+        approach = direction @ rows.mT
+        room = 0.995 / (approach / slack).amax(-1, keepdim=True).clamp_min(_TINY)
+        length = direction.norm(dim=-1, keepdim=True).clamp_min(_TINY)
+        taken = rate.minimum(room).minimum(_MAX_STEP / length)
+        step = taken * direction
+        trial, trial_slack = x + step @ basis.mT, slack - taken * approach
+        trial_value, trial_gradient = objective(trial)
+        trial_gradient = trial_gradient @ basis
+
+        # Powell's damping keeps the Hessian positive definite where the path is convex.
+        change, pushed = gradient - trial_gradient, _times(hessian, step)
+        expected, seen = _dot(step, pushed).clamp_min(_TINY), _dot(step, change)
+        mix = torch.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1.0)
+        change = pushed + mix * (change - pushed)
+        update = _outer(change, _dot(step, change).clamp_min(_TINY)) - _outer(pushed, expected)
+        hessian = hessian + torch.where((expected > 1e-14)[..., None], update, 0.0)
+
+        merit = trial_value - value + barrier * (trial_slack / slack).log().sum(-1, keepdim=True)
+        gained = merit > -1e-12
+        dual = (barrier / slack + stiffness * approach).maximum(0.1 * dual)
+        rate = torch.where(gained, 1.0, 0.4 * taken)
+        x, slack = torch.where(gained, trial, x), torch.where(gained, trial_slack, slack)
+        value = torch.where(gained, trial_value, value)
+        gradient = torch.where(gained, trial_gradient, gradient)
+        barrier = max(0.6 * barrier, 1e-11)
+    return x
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def _outer(vector: Tensor, divisor: Tensor) -> Tensor:
+    return (vector / divisor)[..., :, None] * vector[..., None, :]

@@ -1,0 +1,146 @@
+"""A box of continuous inputs, perhaps cut by linear constraints."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._checks import InputError
+from bts_red._device import chunk_rows
+from bts_red._random import Stream
+from bts_red.sampling.ascent import Climbers, ascend_in_box, ascend_in_polytope
+from bts_red.sampling.constraints import Constraints, Polytope
+from bts_red.sampling.domain import Domain
+from bts_red.sampling.objective import ObjectivePaths
+
+# (climbers a path, steps). Many short climbs find the right hill; few long ones find its top.
+_STAGES = ((32, 5), (8, 9), (2, 12))
+_STAGES_LOW_DIMENSION = ((12, 4), (2, 8))
+_POLYTOPE_CLIMBERS, _POLYTOPE_STEPS = 12, 45
+_CANDIDATES = 2048
+_MAX_TESTED = 512
+
+
+class Box(Domain):
+    """All paths screen one shared candidate set, and then climb from their best candidates.
+
+    Args:
+        bounds: `2 x d` limits.
+        constraints: What cuts the box.
+        frozen: A mask of inputs that a climb must leave as it finds them.
+    """
+
+    resolution = 1e-6
+
+    def __init__(
+        self, bounds: Tensor, constraints: Constraints, frozen: np.ndarray | None = None
+    ) -> None:
+        self.dtype, self.constraints = bounds.dtype, constraints
+        host = bounds.cpu().double().numpy().copy()
+        for index, value in constraints.fixed.items():
+            rounded = torch.tensor(value, dtype=bounds.dtype).item()
+            if not host[0, index] <= rounded <= host[1, index]:
+                raise InputError(
+                    f"`fixed_features[{index}]` must lie within `bounds` "
+                    f"{host[:, index].tolist()}, got {value}."
+                )
+            host[:, index] = rounded
+        frozen = np.zeros(host.shape[1], dtype=bool) if frozen is None else frozen
+        self.polytope = Polytope.cut(host, constraints, frozen) if constraints.is_linear else None
+        self.bounds = torch.from_numpy(host).to(bounds.device)
+        self._frozen = torch.from_numpy(frozen).to(bounds.device)
+        self._span = self.bounds[1] - self.bounds[0]
+
+    def sample(self, n: int, stream: Stream) -> Tensor:
+        if self.polytope is None:
+            return self._from_unit(stream.sobol(n, len(self._span)))
+        return self._from_unit(stream.put(self.polytope.sample(n, stream.host)))
+
+    def survey(self, stream: Stream) -> Tensor:
+        return self._candidates(stream)
+
+    def contains(self, X: Tensor) -> Tensor:
+        inside = ((X >= self.bounds[0]) & (X <= self.bounds[1])).all(-1)
+        return inside if self.polytope is None else inside & self.constraints.hold(X)
+
+    def maximize(
+        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+    ) -> Tensor:
+        candidates = self._candidates(stream)
+        tested = tested[:: 1 + len(tested) // _MAX_TESTED].double()
+        tested = tested.clamp(self.bounds[0], self.bounds[1])
+        if self.polytope is not None:
+            tested = torch.where(self.contains(tested)[:, None], tested, candidates[0])
+        starts = screen(paths, torch.cat([candidates, tested]), self.num_starts)
+        tops, values = self.climb(paths, starts)
+        if avoid is not None:
+            tops = torch.cat([tops, starts], 1)
+            values = paths.value_and_gradient(tops, self.bounds)[0]
+            values = values.masked_fill(self.matches(tops, avoid), -torch.inf)
+        return tops.take_along_dim(values.argmax(1)[:, None, None], 1)[:, 0]
+
+    @property
+    def num_starts(self) -> int:
+        return self._stages[0][0] if self.polytope is None else _POLYTOPE_CLIMBERS
+
+    def climb(self, paths: ObjectivePaths, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The best few local maxima reached from `num x r x d` feasible starts, and their values."""
+        origin, span = self.bounds[0], torch.where(self._span > 0, self._span, 1.0)
+        unit = span / 3 if paths.lengthscale is None else paths.lengthscale.minimum(span)
+        slope_unit, exact = unit / paths.sd, True
+
+        def to_user(x: Tensor) -> Tensor:
+            return torch.addcmul(origin, x, unit).clamp(origin, self.bounds[1])
+
+        def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = paths.value_and_gradient(to_user(x), self.bounds, exact=exact)
+            return value[..., None] / paths.sd, gradient * slope_unit
+
+        x, upper = (starts - origin) / unit, self._span / unit
+        if self.polytope is not None:
+            parts = (self.polytope.A, self.polytope.b, self.polytope.centre, self.polytope.basis)
+            A, b, centre, basis = (torch.from_numpy(part).to(x.device) for part in parts)
+            stretch = span / unit
+            # Project onto the equalities, then step towards the centre until strictly inside.
+            offset = (x / stretch - centre) @ basis @ basis.mT
+            if basis.shape[1]:
+                reach = ((offset @ A.mT) / (b - A @ centre)).amax(-1, keepdim=True)
+                offset = offset * 0.99 / reach.clamp_min(0.99)
+            x = torch.where(self._frozen, x, (centre + offset) * stretch)
+            if basis.shape[1]:
+                directions = basis * stretch[:, None]
+                directions = directions / directions.norm(dim=0)
+                x = ascend_in_polytope(objective, x, directions, A / stretch, b, _POLYTOPE_STEPS)
+            return to_user(x), objective(x)[0][..., 0]
+
+        climbers = Climbers.start(x)
+        for stage, (count, steps) in enumerate(self._stages):
+            exact = stage == len(self._stages) - 1
+            climbers = climbers.best(count) if stage else climbers
+            low, high = (torch.where(self._frozen, climbers.x, end) for end in (0 * upper, upper))
+            climbers = ascend_in_box(objective, climbers, low, high, steps)
+        tops = torch.where(climbers.x >= upper, self.bounds[1], to_user(climbers.x))
+        return tops, climbers.value[..., 0]
+
+    @property
+    def _stages(self) -> tuple[tuple[int, int], ...]:
+        return _STAGES_LOW_DIMENSION if len(self._span) <= 2 else _STAGES
+
+    def _candidates(self, stream: Stream) -> Tensor:
+        if self.polytope is not None:
+            return self.sample(_CANDIDATES // 2, stream)
+        # Uncertainty, and so many a maximum, is greatest on the faces and at the corners, where
+        # uniform points never fall. Each candidate is stretched outward by its own factor.
+        dim = len(self._span)
+        size = _CANDIDATES // 2 if dim <= 2 else _CANDIDATES
+        stretch = 1 + min(dim / 4, 2) * stream.uniform(size, 1).square()
+        return self._from_unit(0.5 + (stream.uniform(size, dim) - 0.5) * stretch)
+
+    def _from_unit(self, U: Tensor) -> Tensor:
+        return (self.bounds[0] + U * self._span).clamp(self.bounds[0], self.bounds[1])
+
+
+def screen(paths: ObjectivePaths, candidates: Tensor, count: int) -> Tensor:
+    """Each path's `count` best of the shared candidates: `num x count x d`."""
+    chunks = candidates.split(chunk_rows(paths.width, candidates.device))
+    values = torch.cat([paths.values(chunk, exact=False) for chunk in chunks], 1)
+    return candidates[values.topk(min(count, len(candidates)), dim=1).indices]

@@ -1,0 +1,151 @@
+"""Linear constraints and fixed features, in BoTorch's format, and the polytope that they cut."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.exceptions.errors import InfeasibilityError
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+from torch import Tensor
+
+from bts_red._checks import InputError, check_integer, check_number
+
+LinearConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
+
+_THIN = 1e-8  # a polytope narrower than this share of the box is flat
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """`A x <= b` and `E x = e` on the host, and the inputs that are held at a value."""
+
+    A: np.ndarray
+    b: np.ndarray
+    E: np.ndarray
+    e: np.ndarray
+    fixed: dict[int, float]
+
+    @classmethod
+    def parse(
+        cls,
+        dim: int,
+        fixed_features: Mapping[int, float] | None = None,
+        inequality_constraints: LinearConstraints = None,
+        equality_constraints: LinearConstraints = None,
+    ) -> Constraints:
+        """Read BoTorch's `(indices, coefficients, rhs)`, where an inequality means `>= rhs`."""
+        A, b = _dense("inequality_constraints", inequality_constraints, dim)
+        fixed = {}
+        for index, value in (fixed_features or {}).items():
+            column = check_integer("fixed_features index", index, -dim, dim - 1) % dim
+            fixed[column] = check_number(f"fixed_features[{index}]", value, low=-math.inf)
+        return cls(-A, -b, *_dense("equality_constraints", equality_constraints, dim), fixed)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether there is any constraint beyond fixed features."""
+        return len(self.b) + len(self.e) > 0
+
+    def hold(self, X: Tensor) -> Tensor:
+        """Which of the `... x d` points meet all constraints, up to the rounding of their dtype."""
+        tolerance = 1e-6 if X.dtype == torch.float32 else 1e-9
+        pins, values = np.eye(X.shape[-1])[list(self.fixed)], np.array(list(self.fixed.values()))
+        rows = np.concatenate([self.A, self.E, -self.E, pins, -pins])
+        limits = np.concatenate([self.b, self.e, -self.e, values, -values])
+        A, b = (torch.from_numpy(part).to(X.device) for part in (rows, limits))
+        X = X.double()
+        return (X @ A.mT - b <= tolerance * (X.abs() @ A.abs().mT + b.abs())).all(-1)
+
+    def infeasible(self, where: str) -> InfeasibilityError:
+        """The error for constraints that nothing in `where` meets."""
+        parts = {
+            "inequality_constraints": [f"{-a + 0} @ x >= {-b + 0:g}" for a, b in zip(self.A, self.b)],
+            "equality_constraints": [f"{a} @ x == {b:g}" for a, b in zip(self.E, self.e)],
+            "fixed_features": self.fixed,
+        }
+        given = " and ".join(f"`{name}` {value}" for name, value in parts.items() if value)
+        return InfeasibilityError(f"The constraints are infeasible: nothing in {where} meets {given}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Polytope:
+    """In the unit cube's coordinates, the points `centre + basis z` with `A u <= b`."""
+
+    A: np.ndarray
+    b: np.ndarray
+    centre: np.ndarray
+    basis: np.ndarray
+
+    @classmethod
+    def cut(cls, bounds: np.ndarray, constraints: Constraints, frozen: np.ndarray) -> Polytope:
+        """Cut the box `bounds`. Inputs in the mask `frozen` take no part in `basis`."""
+        lower, span = bounds[0], bounds[1] - bounds[0]
+        eye = np.eye(len(span))
+        A, b = _unit_rows(constraints.A * span, constraints.b - constraints.A @ lower)
+        E, e = _unit_rows(constraints.E * span, constraints.e - constraints.E @ lower)
+        A, b = np.vstack([A, eye, -eye]), np.concatenate([b, np.ones(len(eye)), np.zeros(len(eye))])
+        still = frozen | (span == 0)
+        E, e = np.vstack([E, eye[still]]), np.append(e, np.full(still.sum(), 0.5))
+        for _ in range(len(b) + 1):
+            basis = null_space(E) if len(E) else eye
+            reach = np.linalg.norm(A @ basis, axis=1)
+            # The centre of the largest ball inside.
+            ball = linprog(
+                np.append(np.zeros(len(eye)), -1.0),
+                *(np.column_stack([A, reach]), b, np.column_stack([E, np.zeros(len(E))]), e),
+                bounds=[(None, None)] * len(eye) + [(0, 1)],
+                options={"primal_feasibility_tolerance": 1e-10},
+            )
+            if not ball.success:
+                break
+            if ball.x[-1] > _THIN:
+                moving = reach > 1e-9
+                return cls(A[moving], b[moving], ball.x[:-1], basis * ~still[:, None])
+            # No ball fits, so the inequalities that pin it are equalities in disguise.
+            tight = ball.ineqlin.marginals < -1e-9
+            E, e = np.vstack([E, A[tight]]), np.append(e, A[tight] @ ball.x[:-1])
+        raise constraints.infeasible(f"`bounds` {bounds.tolist()}")
+
+    def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Nearly uniform points from `n` parallel hit-and-run chains."""
+        points = np.tile(self.centre, (n, 1))
+        size = self.basis.shape[1]
+        for _ in range(min(10 + 5 * size, 100) if size else 0):
+            direction = rng.standard_normal((n, size)) @ self.basis.T
+            speed = (direction @ self.A.T) / np.maximum(self.b - points @ self.A.T, 1e-15)
+            points += rng.uniform(1 / speed.min(1), 1 / speed.max(1))[:, None] * direction
+        return points
+
+
+def _unit_rows(A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    norm = np.linalg.norm(A, axis=1)
+    norm[norm == 0] = 1
+    return A / norm[:, None], b / norm
+
+
+def _dense(name: str, constraints: LinearConstraints, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    rows, limits = [], []
+    for constraint in constraints or ():
+        problem = InputError(
+            f"`{name}` must hold (indices, coefficients, rhs) with one finite coefficient for "
+            f"each index below {dim}, got {constraint!r}."
+        )
+        try:
+            indices, weights, rhs = (
+                np.array(part.tolist() if isinstance(part, Tensor) else part, dtype=float)
+                for part in constraint
+            )
+        except (TypeError, ValueError) as error:
+            raise problem from error
+        shaped = indices.ndim == 1 and indices.shape == weights.shape and rhs.size == 1
+        finite = np.isfinite(weights).all() and np.isfinite(rhs).all()
+        if not (shaped and finite and np.isin(indices, np.arange(-dim, dim)).all()):
+            raise problem
+        rows.append(np.bincount(indices.astype(int) % dim, weights, minlength=dim))
+        limits.append(rhs.item())
+    return np.array(rows).reshape(-1, dim), np.array(limits)

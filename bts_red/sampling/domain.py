@@ -1,0 +1,49 @@
+"""What every search domain offers."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from bts_red._device import chunk_rows
+from bts_red._random import Stream
+from bts_red.sampling.objective import ObjectivePaths
+
+
+class Domain(ABC):
+    """A set of conditions over which sample paths can be maximized.
+
+    Attributes:
+        bounds: A `2 x d` float64 box around the set.
+        dtype: The dtype in which the user gave it.
+        resolution: The share of an input's range below which two picks are one condition.
+    """
+
+    bounds: Tensor
+    dtype: torch.dtype
+    resolution: float
+
+    @abstractmethod
+    def sample(self, n: int, stream: Stream) -> Tensor:
+        """Up to `n` members, spread over the set."""
+
+    @abstractmethod
+    def contains(self, X: Tensor) -> Tensor:
+        """Which of the `m x d` points are members."""
+
+    @abstractmethod
+    def maximize(
+        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+    ) -> Tensor:
+        """Each path's best member, `num x d`; one in `avoid` only if there is no other."""
+
+    def survey(self, stream: Stream) -> Tensor:
+        """Members among which to look for the largest noise."""
+        return self.sample(1024, stream)
+
+    def matches(self, X: Tensor, others: Tensor) -> Tensor:
+        """Which of the `... x d` points are the same condition as a row of `others`."""
+        tolerance = self.resolution * (self.bounds[1] - self.bounds[0])
+        chunks = X.reshape(-1, 1, X.shape[-1]).split(chunk_rows(others.numel(), X.device))
+        found = [((chunk - others).abs() <= tolerance).all(-1).any(-1) for chunk in chunks]
+        return torch.cat(found).reshape(X.shape[:-1])

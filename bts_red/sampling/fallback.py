@@ -1,0 +1,74 @@
+"""Sample paths for models outside the fast path."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from botorch.sampling.pathwise import draw_matheron_paths
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+from bts_red._random import Stream
+from bts_red.models.stock import StockPosterior
+
+
+class NoPathsError(NotImplementedError):
+    """BoTorch has no sample paths for this model."""
+
+
+class StockPaths:
+    """BoTorch's Matheron paths, with gradients from autograd."""
+
+    def __init__(self, posterior: StockPosterior, num: int, beta: float, stream: Stream) -> None:
+        self.posterior, self.num, self._beta = posterior, num, beta
+        self.width = len(posterior.X) + 1024 + num
+        spread = posterior.mean(posterior.X).std(correction=0)
+        self.sd = spread.maximum(posterior.moments(posterior.X)[1].max().sqrt())
+        self.lengthscale = None
+        if is_ensemble(posterior.model):
+            raise NoPathsError(type(posterior.model).__name__)
+        try:
+            with _seeded(stream):
+                self._paths = draw_matheron_paths(posterior.model, torch.Size([num]))
+        except NotImplementedError as error:
+            raise NoPathsError(type(posterior.model).__name__) from error
+
+    def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
+        """The paths at `m x d` shared points, or at their own `num x m x d`: `num x m`."""
+        return _scale_deviation(self.posterior, X, self._paths(X.to(self.posterior.X)), self._beta)
+
+    def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            X = X.detach().requires_grad_()
+            value = self.values(X)
+            return value.detach(), torch.autograd.grad(value.sum(), X)[0]
+
+
+def sample_jointly(
+    posterior: StockPosterior, X: Tensor, num: int, beta: float, stream: Stream
+) -> Tensor:
+    """`num x m` exact draws at `m x d` points, for a model that has no paths at all."""
+    with _seeded(stream):
+        draws = posterior.model.posterior(X.to(posterior.X)).rsample(torch.Size([num]))
+    draws = draws.reshape(num, -1, len(X))
+    member = stream.put(stream.host.integers(draws.shape[1], size=(num, 1, 1)))
+    return _scale_deviation(posterior, X, draws.take_along_dim(member, 1)[:, 0], beta)
+
+
+def _scale_deviation(posterior: StockPosterior, X: Tensor, draws: Tensor, beta: float) -> Tensor:
+    if beta == 1:
+        return draws.double()
+    mean = posterior.mean(X.reshape(-1, X.shape[-1])).reshape(X.shape[:-1])
+    return mean + beta * (draws - mean)
+
+
+@contextmanager
+def _seeded(stream: Stream) -> Iterator[None]:
+    """BoTorch draws from the global generators: seed them, and put them back afterwards."""
+    devices = [stream.device] if stream.device.type == "cuda" else []
+    with torch.random.fork_rng(devices=devices):
+        torch.default_generator.manual_seed(stream.seed())
+        for device in devices:
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(stream.seed())
+        yield

@@ -1,0 +1,93 @@
+"""Sample paths on the fast path: a Fourier prior plus an exact update (Wilson et al., 2020)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from bts_red._device import search_dtype
+from bts_red._random import Stream
+from bts_red.models.exact import ExactPosterior
+from bts_red.models.kernels import condition_key, kernel_and_slope, same_condition
+
+NUM_FREQUENCIES = 512  # as in BoTorch, whose 1024 features are sine and cosine pairs
+
+
+class FourierPaths:
+    """`num` draws of μ + β (f - μ) from an exact posterior, in the user's units.
+
+    Only the Fourier prior is ever computed in float32. Its weights are of order one, so its error
+    is about 1e-6 prior standard deviations. The update's weights grow without limit as the noise
+    shrinks and cancel each other, so the update is always float64.
+    """
+
+    def __init__(self, posterior: ExactPosterior, num: int, beta: float, stream: Stream) -> None:
+        size, dim = posterior.U.shape
+        self.posterior, self.num = posterior, num
+        self.width = size + 2 * NUM_FREQUENCIES + num
+        self.sd = posterior.scale * posterior.outputscale.sqrt()
+        self.lengthscale = posterior.lengthscale * posterior.span
+        self._origin = posterior.origin + posterior.centre * posterior.span
+
+        frequencies = torch.special.ndtri(stream.sobol(NUM_FREQUENCIES, dim))
+        if posterior.kernel == "matern52":  # its spectrum is Student's t on 5 degrees of freedom
+            chi2 = stream.put(stream.host.chisquare(5, (NUM_FREQUENCIES, 1)))
+            frequencies = frequencies * (5 / chi2).sqrt()
+        weights = stream.normal(2, num, NUM_FREQUENCIES)
+        weights = weights * (beta * (posterior.outputscale / NUM_FREQUENCIES).sqrt())
+        # a cos t + b sin t = amplitude cos(t + phase): half the work where points are not shared.
+        amplitude, phase = weights[0].hypot(weights[1]), torch.atan2(-weights[1], weights[0])
+        exact = (frequencies, weights, amplitude[:, None], phase[:, None])
+        dtype = search_dtype(stream.device)
+        self._features = {True: exact, False: tuple(part.to(dtype) for part in exact)}
+        self._hash = stream.uniform(2, num, 1) * 1e3
+        self._rough_sd = beta * posterior.roughness.sqrt()
+
+        seen = self._prior(posterior.Z, exact=True) + self._rough_prior(posterior.key)
+        seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
+        self._update = posterior.solve((posterior.residual - seen).mT).mT.contiguous()
+        self._smooth_update = self._update * posterior.outputscale
+
+    def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
+        """All paths at `m x d` shared points: `num x m`.
+
+        `rough` adds each condition's own effect, which has no place in a continuous search.
+        """
+        posterior = self.posterior
+        Z = (X.double() - self._origin) / self.lengthscale
+        kernel = kernel_and_slope(posterior.kernel, Z, posterior.columns)[0]
+        total = self._smooth_update @ kernel.mT + self._prior(Z, exact)
+        if rough:
+            key = condition_key(posterior.to_unit(X))
+            own = self._update @ same_condition(posterior.key, key)
+            total = total + posterior.roughness * own + self._rough_prior(key)
+        return posterior.offset + posterior.scale * total
+
+    def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
+        """Each path at its own `num x r x d` points: `num x r`, and the gradient in closed form."""
+        posterior = self.posterior
+        frequencies, _, amplitude, phase = self._features[exact]
+        Z = (X - self._origin) / self.lengthscale
+        angle = (Z.to(phase.dtype) @ frequencies.mT).add_(phase)
+        prior = angle.cos().mul_(amplitude).sum(-1)
+        prior_descent = angle.sin_().mul_(amplitude) @ frequencies
+
+        kernel, slope = kernel_and_slope(posterior.kernel, Z, posterior.columns)
+        same = kernel is slope
+        slope = slope.mul_(self._smooth_update[:, None])
+        pull = slope.sum(-1)
+        update = pull if same else kernel.mul_(self._smooth_update[:, None]).sum(-1)
+        gradient = slope @ posterior.Z - pull[..., None] * Z - prior_descent
+        value = posterior.offset + posterior.scale * (update + prior)
+        return value, gradient * (posterior.scale / self.lengthscale)
+
+    def _prior(self, Z: Tensor, exact: bool) -> Tensor:
+        frequencies, weights, _, _ = self._features[exact]
+        angle = frequencies @ Z.to(frequencies.dtype).mT
+        return weights[0] @ angle.cos() + weights[1] @ angle.sin()
+
+    def _rough_prior(self, key: Tensor) -> Tensor:
+        """Independent normals as a hash of the condition, so that no chunk needs another's."""
+        hashed = (self._hash[0] * key + self._hash[1]).sin_().mul_(1e3)
+        uniform = (hashed - hashed.floor()).clamp_(1e-9, 1 - 1e-9)
+        return (2 * uniform - 1).erfinv_() * (math.sqrt(2) * self._rough_sd)
