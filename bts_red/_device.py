@@ -1,6 +1,7 @@
 """What depends on the device: how much to hold at once, and when float32 is exact enough."""
 
 import torch
+from torch import Tensor
 
 # Chunks of this many elements stay in a CPU's cache, which is faster than one large product.
 _CPU_ELEMENTS = 2**20
@@ -15,6 +16,15 @@ def chunk_rows(width: int, device: torch.device) -> int:
     if device.type == "cuda":
         elements = torch.cuda.mem_get_info(device)[0] // _BYTES_PER_ELEMENT
     return max(elements // max(width, 1), 256)
+
+
+def in_chunks(X: Tensor, width: int) -> list[Tensor]:
+    """Slices of the rows of `X`, each of which needs `width` elements of scratch memory.
+
+    `split` and `unbind` are avoided throughout: on the `lazy` device they return CPU tensors.
+    """
+    size = chunk_rows(width, X.device)
+    return [X[start : start + size] for start in range(0, max(len(X), 1), size)]
 
 
 def search_dtype(device: torch.device) -> torch.dtype:

@@ -8,7 +8,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from bts_red._checks import InputError
-from bts_red._device import chunk_rows
+from bts_red._device import in_chunks
 from bts_red._random import Stream
 from bts_red.models.belief import Belief, NoiseArgument
 from bts_red.sampling.fallback import NoPathsError
@@ -70,7 +70,7 @@ class MeanVarianceThompsonSampling(AcquisitionFunction):
         if dim != self._belief.X.shape[1]:
             raise InputError(f"`X` must have {self._belief.X.shape[1]} columns, got {dim}.")
         paths = self._draw(q)
-        chunks = X.reshape(-1, q, dim).split(max(chunk_rows(paths.width, X.device) // q, 1))
+        chunks = in_chunks(X.reshape(-1, q, dim), q * paths.width)
         values = [paths.values(chunk.reshape(-1, dim)).reshape(q, -1, q) for chunk in chunks]
         own = torch.cat([block.diagonal(dim1=0, dim2=2) for block in values])
         return own.sum(-1).reshape(X.shape[:-2]).to(X.dtype)

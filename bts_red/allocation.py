@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from bts_red._checks import InputError, check_integer, check_number, check_option, check_points
-from bts_red._device import chunk_rows
+from bts_red._device import in_chunks
 from bts_red._ledger import Ledger
 from bts_red.batch import ReplicateBatch
 from bts_red.models.belief import Belief, NoiseArgument
@@ -191,7 +191,7 @@ class Allocation:
     def _largest_variance(self) -> Tensor:
         belief = self._belief
         if isinstance(belief.noise, KnownNoise) and self._survey is not None:
-            chunks = self._survey.split(chunk_rows(belief.X.shape[1], belief.X.device))
+            chunks = in_chunks(self._survey, belief.X.shape[1])
             return torch.stack([belief.noise.estimate(X).max() for X in (belief.X, *chunks)]).max()
         if self._allocator.effective_noise == "paper" and belief.data is not None:
             return (belief.data._squares / belief.data._dof.clamp_min(1)).max()

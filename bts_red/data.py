@@ -108,8 +108,8 @@ def group_rows(X: Tensor) -> tuple[Tensor, Tensor]:
     `unique(dim=0)` takes seconds on a million rows, so rows are first grouped by a projection.
     """
     key = torch.zeros(len(X), dtype=torch.float64, device=X.device)
-    for j, column in enumerate(X.unbind(1)):
-        key = key + column.double() * (j + 2) ** 0.7071
+    for j in range(X.shape[1]):
+        key = key + X[:, j].double() * (j + 2) ** 0.7071
     keys, group = key.unique(return_inverse=True)
     members = X[_first_of_each(group, len(keys))]
     if not torch.equal(members[group], X):  # two conditions share a projection

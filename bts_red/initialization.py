@@ -93,8 +93,8 @@ def plan_initial_round(
 def _farthest(U: Tensor, taken: int, size: int) -> Tensor:
     """Indices past the first `taken` rows, each the farthest from all before it."""
     distance = torch.full_like(U[taken:, 0], torch.inf)
-    for u in U[:taken]:
-        distance = distance.minimum((U[taken:] - u).square().sum(1))
+    for row in range(taken):
+        distance = distance.minimum((U[taken:] - U[row]).square().sum(1))
     picks = []
     for _ in range(min(size, len(distance))):
         picks.append(distance.argmax()[None])

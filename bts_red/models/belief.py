@@ -11,10 +11,11 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from bts_red._checks import InputError, check_points
+from bts_red._device import in_chunks
 from bts_red.data import ReplicateData, group_rows
 from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
 from bts_red.models.replicate_gp import MAX_CONDITIONS, ReplicateGP
-from bts_red.models.stock import Posterior, read_stock_model
+from bts_red.models.stock import WIDTH, Posterior, read_stock_model
 
 NoiseArgument = Callable[[Tensor], Tensor] | Model | None
 
@@ -90,7 +91,7 @@ def _inferred_noise(model: Model, X: Tensor) -> KnownNoise:
             )
         parts = [
             model.posterior(part, observation_noise=True).variance - model.posterior(part).variance
-            for part in points.split(512)
+            for part in in_chunks(points, WIDTH)
         ]
         return torch.cat([p.reshape(-1, p.shape[-2]).mean(0) for p in parts]).clamp_min(0)
 

@@ -22,6 +22,7 @@ MIN_NOISE = 1e-6
 _LENGTHSCALE = (0.3, 1.0)
 _OUTPUTSCALE = (1.0, 1.0)
 _ROUGHNESS = (1e-4, 4.0)
+_NO_ROUGHNESS = (1e-8, 0.1)
 NOISE_LEVEL = (0.05, 2.0)
 
 
@@ -36,11 +37,14 @@ class SameConditionKernel(Kernel):
 
 
 class ConditionGP(SingleTaskGP):
-    """A GP with a given noise per row, on the unit cube and in standardized units."""
+    """A GP with a given noise per row, on the unit cube and in standardized units.
 
-    def __init__(self, U: Tensor, kernel: str) -> None:
-        dim = U.shape[-1]
-        prior = hyperprior(dim, _ROUGHNESS)
+    Unless `rough`, its prior holds the roughness at next to nothing.
+    """
+
+    def __init__(self, U: Tensor, kernel: str, rough: bool = True) -> None:
+        dim, roughness = U.shape[-1], _ROUGHNESS if rough else _NO_ROUGHNESS
+        prior = hyperprior(dim, roughness)
 
         def options(name: str, index: int) -> dict[str, Any]:
             mode, width = torch.tensor([prior.mode[index], prior.width[index]], dtype=torch.float64)
@@ -56,7 +60,7 @@ class ConditionGP(SingleTaskGP):
         )
         zeros = torch.zeros_like(U[:, :1])
         super().__init__(U, zeros, zeros + 1, covar_module=covariance, outcome_transform=None)
-        self.kernel = kernel
+        self.kernel, self._roughness = kernel, roughness
         self._set_hyperparameters(prior.mode, 0.0)
 
     def set_data(self, U: Tensor, y: Tensor, noise: Tensor) -> None:
@@ -74,7 +78,7 @@ class ConditionGP(SingleTaskGP):
         U, y = self.train_inputs[0].double(), self.train_targets.double()
         noise = self.likelihood.noise.double()
         weight = torch.ones_like(y) if counts is None else 1 / counts.double()
-        prior = hyperprior(U.shape[-1], _ROUGHNESS if counts is None else NOISE_LEVEL)
+        prior = hyperprior(U.shape[-1], self._roughness if counts is None else NOISE_LEVEL)
         return MarginalLikelihood(self.kernel, U, y, noise, weight, prior)
 
     def fit(self, warm_start: "ConditionGP | None" = None) -> None:
@@ -99,9 +103,8 @@ class ConditionGP(SingleTaskGP):
     @torch.no_grad()
     def _set_hyperparameters(self, theta: np.ndarray, mean: float) -> None:
         targets = [*self._raw_parameters(), self.mean_module.raw_constant]
-        values = torch.from_numpy(np.append(theta, mean)).to(targets[0].device)
-        for target, value in zip(targets, values.split([raw.numel() for raw in targets])):
-            target.copy_(value.reshape(target.shape))
+        for target, value in zip(targets, (theta[:-2], theta[-2], theta[-1], mean)):
+            target.copy_(torch.tensor(value, dtype=torch.float64).reshape(target.shape))
         self._clear_cache()
 
 

@@ -15,7 +15,7 @@ from gpytorch.means import ConstantMean, ZeroMean
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from bts_red._device import chunk_rows
+from bts_red._device import in_chunks
 from bts_red.models.condition_gp import MIN_NOISE, ConditionGP
 from bts_red.models.kernels import augment_columns, condition_key, kernel_and_slope, same_condition
 
@@ -134,6 +134,15 @@ class ExactPosterior:
     def alpha(self) -> Tensor:
         return self.solve(self.residual[:, None])[:, 0]
 
+    @cached_property
+    def tolerates_float32(self) -> bool:
+        """Whether a path's update, in float32, is good to 3e-4 prior standard deviations.
+
+        A kernel value is off by about eps |z|², and a weight has mean α and variance < 1 / noise.
+        """
+        weights = (self.outputscale * (self.alpha.square() + 1 / self.noise).sum()).sqrt()
+        return bool(6e-8 * (1 + self.Z.square().sum(1).max()) * weights < 3e-4)
+
     def solve(self, right: Tensor) -> Tensor:
         """K⁻¹ `right`; `cholesky_solve` would copy the factor and read its status."""
         half = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
@@ -173,8 +182,8 @@ class ExactPosterior:
             noise=torch.cat([self.noise, (noise / self.scale**2).clamp_min(MIN_NOISE)]),
         )
 
-    def _chunks(self, X: Tensor) -> tuple[Tensor, ...]:
-        return self.to_unit(X).split(chunk_rows(len(self.U), X.device))
+    def _chunks(self, X: Tensor) -> list[Tensor]:
+        return in_chunks(self.to_unit(X), len(self.U))
 
     def _covariance(self, U: Tensor) -> Tensor:
         smooth = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, self.columns)[0]

@@ -102,14 +102,16 @@ class MarginalLikelihood:
 def _expand_squares(Z: Tensor, products: Tensor) -> Tensor:
     """Σ_b M_ab (z_a - z_b)² for each dimension, from `products` = M [1, Z, Z²]."""
     dim = Z.shape[1]
-    zeroth, first, second = products.split([1, dim, dim], 1)
+    zeroth, first, second = products[:, :1], products[:, 1 : 1 + dim], products[:, 1 + dim :]
     return Z.square() * zeroth - 2 * Z * first + second
 
 
 def minimize(objective: MarginalLikelihood, warm: np.ndarray | None = None) -> Evaluation:
     """The best optimum found from `warm`, or from a default start."""
     size, dim = objective.U.shape
-    default = np.append(objective.prior.mode[:-1], math.log(0.03))
+    mode, width = objective.prior
+    # Near zero the likelihood is flat in log b, so b starts where it matters.
+    default = np.append(mode[:-1], min(math.log(0.03), mode[-1] + 2 * width[-1]))
     starts = [default if warm is None else warm]
     if size < _RESTART_BELOW:
         starts.append(default - np.append(np.full(dim, 1.5), [0.0, 0.0]))

@@ -70,7 +70,7 @@ class ReplicateGP(Model):
             raise InputError(f"`noise_fn` must be callable, got {noise_fn!r}.")
         if bounds is None:
             bounds = torch.stack([data.X.amin(0), data.X.amax(0)])
-        lower, upper = check_bounds(bounds, data.X.shape[1]).to(data.X.device).double()
+        bounds = check_bounds(bounds, data.X.shape[1]).to(data.X.device).double()
         self.data = data
         self._noise_fn, self._noise_model = noise_fn, noise_model
 
@@ -80,8 +80,8 @@ class ReplicateGP(Model):
         spread = (data._mean - offset).square().mean().maximum((typical / data.n).mean()).sqrt()
         # A spread that is only the rounding of equal values is no scale.
         scale = torch.where(spread > 1e-14 * offset.abs(), spread, 1.0)
-        self.register_buffer("_lower", lower)
-        self.register_buffer("_upper", upper)
+        self.register_buffer("_lower", bounds[0].clone())
+        self.register_buffer("_upper", bounds[1].clone())
         self.register_buffer("_offset", offset)
         self.register_buffer("_scale", scale)
         # The typical σ², over `_scale` squared. It is σ² itself where there is no noise GP.
@@ -253,11 +253,12 @@ class ReplicateGP(Model):
         data = self.data
         if self._noise_fn is not None or not (data._squares > 0).any():
             return
-        (rows,) = data._dof.nonzero(as_tuple=True)
+        rows = data._dof.nonzero()[:, 0]
         U, dof = self._to_unit(data.X[rows]), data._dof[rows]
         variance = data._squares[rows] / dof / (self._level * self._scale**2)
         if self._noise_gp is None:
-            self._noise_gp = ConditionGP(U, self._mean_gp.kernel)
+            # On the scale of σ², the noisy regions would set a roughness that swamps the quiet.
+            self._noise_gp = ConditionGP(U, self._mean_gp.kernel, rough=self._noise_model == "log")
         logs, log_noise = log_variance_targets(variance, dof)
         if self._noise_model == "log":
             self._noise_gp.set_data(U, logs, log_noise)

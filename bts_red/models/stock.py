@@ -14,9 +14,10 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from bts_red._checks import InputError
+from bts_red._device import in_chunks
 from bts_red.models.exact import ExactPosterior
 
-_CHUNK = 512  # a stock posterior builds the joint covariance of the points that it is given
+WIDTH = 4096  # a stock posterior builds the joint covariance of the points that it is given
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class StockPosterior:
         return self.moments(X)[0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        posteriors = (self.model.posterior(part) for part in X.to(self.X).split(_CHUNK))
+        posteriors = (self.model.posterior(part) for part in in_chunks(X.to(self.X), WIDTH))
         if is_ensemble(self.model):
             parts = [torch.cat([p.mixture_mean, p.mixture_variance], -1) for p in posteriors]
         else:

@@ -1,20 +1,27 @@
 """A box of continuous inputs, perhaps cut by linear constraints."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from bts_red._checks import InputError
-from bts_red._device import chunk_rows
+from bts_red._device import in_chunks
 from bts_red._random import Stream
 from bts_red.sampling.ascent import Climbers, ascend_in_box, ascend_in_polytope
 from bts_red.sampling.constraints import Constraints, Polytope
 from bts_red.sampling.domain import Domain
 from bts_red.sampling.objective import ObjectivePaths
 
-# (climbers a path, steps). Many short climbs find the right hill; few long ones find its top.
-_STAGES = ((32, 5), (8, 9), (2, 12))
-_STAGES_LOW_DIMENSION = ((12, 4), (2, 8))
+# Up to each dimension, the stages of a search as (climbers a path, steps). Many short climbs find
+# the right hill, and few long ones find its top.
+_STAGES = {
+    2: ((12, 4), (2, 7)),
+    7: ((32, 3), (10, 6), (2, 10)),
+    24: ((96, 3), (32, 6), (8, 9), (2, 12)),
+    math.inf: ((32, 6), (8, 14), (2, 24)),
+}
 _POLYTOPE_CLIMBERS, _POLYTOPE_STEPS = 12, 45
 _CANDIDATES = 2048
 _MAX_TESTED = 512
@@ -123,7 +130,7 @@ class Box(Domain):
 
     @property
     def _stages(self) -> tuple[tuple[int, int], ...]:
-        return _STAGES_LOW_DIMENSION if len(self._span) <= 2 else _STAGES
+        return next(stages for dim, stages in _STAGES.items() if len(self._span) <= dim)
 
     def _candidates(self, stream: Stream) -> Tensor:
         if self.polytope is not None:
@@ -141,6 +148,6 @@ class Box(Domain):
 
 def screen(paths: ObjectivePaths, candidates: Tensor, count: int) -> Tensor:
     """Each path's `count` best of the shared candidates: `num x count x d`."""
-    chunks = candidates.split(chunk_rows(paths.width, candidates.device))
+    chunks = in_chunks(candidates, paths.width)
     values = torch.cat([paths.values(chunk, exact=False) for chunk in chunks], 1)
     return candidates[values.topk(min(count, len(candidates)), dim=1).indices]

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from bts_red._device import chunk_rows
+from bts_red._device import in_chunks
 from bts_red._random import Stream
 from bts_red.sampling.objective import ObjectivePaths
 
@@ -44,6 +44,6 @@ class Domain(ABC):
     def matches(self, X: Tensor, others: Tensor) -> Tensor:
         """Which of the `... x d` points are the same condition as a row of `others`."""
         tolerance = self.resolution * (self.bounds[1] - self.bounds[0])
-        chunks = X.reshape(-1, 1, X.shape[-1]).split(chunk_rows(others.numel(), X.device))
+        chunks = in_chunks(X.reshape(-1, 1, X.shape[-1]), others.numel())
         found = [((chunk - others).abs() <= tolerance).all(-1).any(-1) for chunk in chunks]
         return torch.cat(found).reshape(X.shape[:-1])

@@ -16,9 +16,9 @@ NUM_FREQUENCIES = 512  # as in BoTorch, whose 1024 features are sine and cosine 
 class FourierPaths:
     """`num` draws of μ + β (f - μ) from an exact posterior, in the user's units.
 
-    Only the Fourier prior is ever computed in float32. Its weights are of order one, so its error
-    is about 1e-6 prior standard deviations. The update's weights grow without limit as the noise
-    shrinks and cancel each other, so the update is always float64.
+    A search may ask for values that are not `exact`, which are float32 where that is safe. The
+    prior's weights are of order one, so it always is. The update's weights grow without limit as
+    the noise shrinks, and cancel each other, so it is float32 only if the posterior allows.
     """
 
     def __init__(self, posterior: ExactPosterior, num: int, beta: float, stream: Stream) -> None:
@@ -46,7 +46,9 @@ class FourierPaths:
         seen = self._prior(posterior.Z, exact=True) + self._rough_prior(posterior.key)
         seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
         self._update = posterior.solve((posterior.residual - seen).mT).mT.contiguous()
-        self._smooth_update = self._update * posterior.outputscale
+        smooth = (posterior.columns, posterior.Z, self._update * posterior.outputscale)
+        dtype = dtype if posterior.tolerates_float32 else torch.float64
+        self._smooth = {True: smooth, False: tuple(part.to(dtype) for part in smooth)}
 
     def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
         """All paths at `m x d` shared points: `num x m`.
@@ -55,8 +57,9 @@ class FourierPaths:
         """
         posterior = self.posterior
         Z = (X.double() - self._origin) / self.lengthscale
-        kernel = kernel_and_slope(posterior.kernel, Z, posterior.columns)[0]
-        total = self._smooth_update @ kernel.mT + self._prior(Z, exact)
+        columns, _, weights = self._smooth[exact]
+        kernel = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)[0]
+        total = (weights @ kernel.mT + self._prior(Z, exact)).double()
         if rough:
             key = condition_key(posterior.to_unit(X))
             own = self._update @ same_condition(posterior.key, key)
@@ -72,13 +75,14 @@ class FourierPaths:
         prior = angle.cos().mul_(amplitude).sum(-1)
         prior_descent = angle.sin_().mul_(amplitude) @ frequencies
 
-        kernel, slope = kernel_and_slope(posterior.kernel, Z, posterior.columns)
+        columns, centres, weights = self._smooth[exact]
+        kernel, slope = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)
         same = kernel is slope
-        slope = slope.mul_(self._smooth_update[:, None])
+        slope = slope.mul_(weights[:, None])
         pull = slope.sum(-1)
-        update = pull if same else kernel.mul_(self._smooth_update[:, None]).sum(-1)
-        gradient = slope @ posterior.Z - pull[..., None] * Z - prior_descent
-        value = posterior.offset + posterior.scale * (update + prior)
+        update = pull if same else kernel.mul_(weights[:, None]).sum(-1)
+        gradient = slope @ centres - pull[..., None] * Z - prior_descent
+        value = posterior.offset + posterior.scale * (update + prior).double()
         return value, gradient * (posterior.scale / self.lengthscale)
 
     def _prior(self, Z: Tensor, exact: bool) -> Tensor:

@@ -1,0 +1,45 @@
+"""Small simulated experiments that the tests share."""
+
+import torch
+
+from bts_red import ReplicateData, ReplicateGP
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def cube(dim):
+    return tensor([[0.0] * dim, [1.0] * dim])
+
+
+def line(size):
+    return torch.linspace(0, 1, size, dtype=torch.float64)[:, None]
+
+
+def uniform(*shape, seed=0):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def wave(X):
+    return torch.sin(5 * X).sum(-1)
+
+
+def rising_sd(X):
+    return 0.1 + 0.6 * X[..., 0]
+
+
+def simulate(X, n=4, f=wave, sd=rising_sd, seed=0):
+    """One row for each of `n` replicates of each row of `X`, and their results."""
+    X = X.repeat_interleave(n, dim=0)
+    noise = torch.randn(len(X), generator=torch.Generator().manual_seed(seed), dtype=X.dtype)
+    return X, f(X) + sd(X) * noise
+
+
+def fit(X, Y, **options):
+    bounds = cube(X.shape[1]).to(X)
+    return ReplicateGP(ReplicateData.from_replicates(X, Y), bounds=bounds, **options).fit()
+
+
+def fitted(size=20, dim=2, **options):
+    return fit(*simulate(uniform(size, dim)), **options)
