@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from bts_red.acquisition import MeanVarianceThompsonSampling
     from bts_red.allocation import ReplicationAllocator
     from bts_red.batch import ReplicateBatch
+    from bts_red.campaign.campaign import Campaign
     from bts_red.data import ReplicateData
     from bts_red.generation import gen_replicated_batch
     from bts_red.initialization import gen_initial_batch
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from bts_red.recommendation import Recommendation, recommend
 
 __all__ = [
+    "Campaign",
     "MeanVarianceThompsonSampling",
     "Recommendation",
     "ReplicateBatch",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Campaign": "campaign.campaign",
     "MeanVarianceThompsonSampling": "acquisition",
     "Recommendation": "recommendation",
     "ReplicateBatch": "batch",

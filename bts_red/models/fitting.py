@@ -134,12 +134,15 @@ def _descend(objective: MarginalLikelihood, start: np.ndarray, tolerance: float)
     best = objective(start)
     curvature, radius = best.curvature, _MAX_STEP
     for _ in range(_MAX_EVALUATIONS if math.isfinite(best.loss) else 0):
-        step = -np.linalg.solve(curvature, best.gradient)
+        stiffness, axes = np.linalg.eigh(curvature)
+        stiffness = stiffness.clip(1e-2)  # repeated secant updates can flatten a direction
+        curvature, downhill = (axes * stiffness) @ axes.T, -best.gradient @ axes
+        step = axes @ (downhill / stiffness)
         if -best.gradient @ step / 2 < tolerance or radius < 1e-4:
             break
         damping = 0.1
         while np.abs(step).max() > radius:
-            step = -np.linalg.solve(curvature + damping * np.eye(len(step)), best.gradient)
+            step = axes @ (downhill / (stiffness + damping))
             damping *= 3
         trial = objective(best.theta + step)
         if not trial.loss < best.loss:

@@ -80,9 +80,7 @@ class Box(Domain):
         starts = screen(paths, torch.cat([candidates, tested]), self.num_starts)
         tops, values = self.climb(paths, starts)
         if avoid is not None:
-            tops = torch.cat([tops, starts], 1)
-            values = paths.value_and_gradient(tops, self.bounds)[0]
-            values = values.masked_fill(self.matches(tops, avoid), -torch.inf)
+            return self.best_of(paths, torch.cat([tops, starts], 1), avoid)
         return tops.take_along_dim(values.argmax(1)[:, None, None], 1)[:, 0]
 
     @property

@@ -29,6 +29,7 @@ class Constraints:
     E: np.ndarray
     e: np.ndarray
     fixed: dict[int, float]
+    wording: str | None = None  # how errors quote them, if not as BoTorch's arguments
 
     @classmethod
     def parse(
@@ -69,6 +70,7 @@ class Constraints:
             "fixed_features": self.fixed,
         }
         given = " and ".join(f"`{name}` {value}" for name, value in parts.items() if value)
+        given = self.wording or given
         return InfeasibilityError(f"The constraints are infeasible: nothing in {where} meets {given}.")
 
 

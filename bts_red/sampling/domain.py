@@ -41,6 +41,13 @@ class Domain(ABC):
         """Members among which to look for the largest noise."""
         return self.sample(1024, stream)
 
+    def best_of(self, paths: ObjectivePaths, X: Tensor, avoid: Tensor | None) -> Tensor:
+        """Each path's highest among its own `num x r x d` points, passing over `avoid`."""
+        values = paths.value_and_gradient(X, self.bounds)[0]
+        if avoid is not None:
+            values = values.masked_fill(self.matches(X, avoid), -torch.inf)
+        return X.take_along_dim(values.argmax(1)[:, None, None], 1)[:, 0]
+
     def matches(self, X: Tensor, others: Tensor) -> Tensor:
         """Which of the `... x d` points are the same condition as a row of `others`."""
         tolerance = self.resolution * (self.bounds[1] - self.bounds[0])

@@ -1,0 +1,1 @@
+"""Named factors, ask and tell, storage, and running on an executor."""

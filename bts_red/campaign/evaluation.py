@@ -1,0 +1,70 @@
+"""One call of the user's function, wherever it runs. Workers import this module, not torch."""
+
+import inspect
+import math
+import threading
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+
+class Outcome(NamedTuple):
+    """The response's columns, or why there are none."""
+
+    response: tuple[float, ...] | None
+    reason: str | None = None
+    details: str = ""
+
+
+def takes_seed(objective: Callable[..., Any]) -> bool:
+    try:
+        return "seed" in inspect.signature(objective).parameters
+    except (TypeError, ValueError):  # some built-in callables have no signature
+        return False
+
+
+def evaluate(
+    objective: Callable[..., Any],
+    parameters: dict[str, Any],
+    keywords: dict[str, int],
+    responses: Sequence[str],
+    timeout: float | None,
+    token: str,
+) -> Outcome:
+    """Call `objective`. The clock runs here, so time in an executor's queue does not count.
+
+    `token` only makes the call unique: Dask would run replicates with equal arguments once.
+    """
+
+    def call() -> Outcome:
+        try:
+            return _read(objective(parameters, **keywords), responses)
+        except (Exception, SystemExit) as error:
+            return failure(error)
+
+    if timeout is None:
+        return call()
+    result: Future[Outcome] = Future()
+    # Python cannot stop a thread: one that overruns is left behind, and its result ignored.
+    threading.Thread(target=lambda: result.set_result(call()), daemon=True).start()
+    try:
+        return result.result(timeout)
+    except TimeoutError:
+        return Outcome(None, f"timed out after {timeout:g} s")
+
+
+def failure(error: BaseException) -> Outcome:
+    reason = "".join(c if c.isprintable() else " " for c in f"{type(error).__name__}: {error}")
+    return Outcome(None, reason[:1000], "".join(traceback.format_exception(error)))
+
+
+def _read(result: Any, responses: Sequence[str]) -> Outcome:
+    if not isinstance(result, Mapping) and len(responses) == 1:
+        result = {responses[0]: result}
+    if not isinstance(result, Mapping) or not set(responses) <= set(result):
+        raise TypeError(f"the objective must return a dict of {list(responses)}, got {result!r:.200}")
+    values = tuple(float(result[name]) for name in responses)
+    if not all(math.isfinite(value) and abs(value) <= 1e150 for value in values):
+        return Outcome(None, f"the objective returned {', '.join(map(str, values))}")
+    return Outcome(values)

@@ -1,0 +1,41 @@
+"""The `bts-red` command: arguments in, tables out. Commands import torch only if they need it."""
+
+from typing import Any
+
+import click
+
+from bts_red.cli import campaigns, files
+
+
+class _Group(click.Group):
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, context: click.Context) -> Any:
+        """The library reports a user's mistake as one of these, with a message that stands alone."""
+        try:
+            return super().invoke(context)
+        except BrokenPipeError:
+            raise
+        except (ValueError, OSError) as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="bts_red", prog_name="bts-red")
+@click.option("--device", default="cpu", help="Where models run, such as cpu or cuda.")
+def main(device: str) -> None:
+    """Choose which conditions to test next, and how many times to repeat each.
+
+    \b
+    Examples:
+      bts-red suggest results.csv --factors pH,ammonium --response area --budget 50
+      bts-red init trial.toml trial.db
+      bts-red ask trial.db --run-sheet --output round1.xlsx
+      bts-red tell trial.db round1.xlsx
+      bts-red best trial.db
+    """
+
+
+for _command in (files.inspect, files.suggest, *campaigns.COMMANDS):
+    main.add_command(_command)

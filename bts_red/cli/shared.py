@@ -1,0 +1,93 @@
+"""Options that several commands take, and where their output goes."""
+
+from __future__ import annotations
+
+import csv
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Decorator = Callable[[Any], Any]
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+NEW_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def split_names(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    """Names from a repeated option, split at commas that are not inside double quotes."""
+    rows = (next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given)
+    names = [name.strip() for row in rows for name in row if name.strip()]
+    if given and not names:
+        raise click.BadParameter("it needs at least one name.")
+    return names
+
+
+def names_option(flag: str, text: str, required: bool = False) -> Decorator:
+    return click.option(flag, multiple=True, required=required, callback=split_names, metavar="NAMES", help=text)
+
+
+def _together(*options: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def _inherit_device(context: click.Context, option: click.Parameter, given: str | None) -> str:
+    return given or str(context.find_root().params["device"])
+
+
+device_option = click.option("--device", callback=_inherit_device, help="Where the model runs, such as cuda.")
+summary_options = _together(
+    click.option("--sd", metavar="NAME", help="For summaries: the column of standard deviations."),
+    click.option("--sem", metavar="NAME", help="For summaries: the column of standard errors."),
+    click.option("--count", metavar="NAME", help="For summaries: the column of replicate counts."),
+)
+reading_options = _together(
+    click.option("--sheet", help="The sheet of an XLSX workbook."),
+    click.option("--missing", multiple=True, help="A marker of a missing result, as in --missing=-1."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
+    click.option("--encoding", help="A text file's encoding, if in doubt, such as cp1250."),
+)
+force_option = click.option("--force", is_flag=True, help="Replace the output file if it exists.")
+output_options = _together(
+    click.option("-o", "--output", type=NEW_FILE, help="Write a CSV, TSV or XLSX file instead."),
+    force_option,
+)
+
+
+def check_output(output: Path | None, force: bool, source: Path) -> None:
+    """Fail before any work is done or recorded."""
+    if output is None:
+        return
+    if output.exists() and output.samefile(source):
+        raise click.ClickException(f"{output} is this command's input; choose another output file.")
+    if output.exists() and not force:
+        raise click.ClickException(f"{output} already exists. Choose another name, or give --force.")
+    if not output.parent.is_dir():
+        raise click.ClickException(f"There is no folder {output.parent}.")
+
+
+def say(lines: Iterable[str]) -> None:
+    for line in lines:
+        click.echo(line, err=True)
+
+
+def emit(frame: pd.DataFrame, output: Path | None = None, force: bool = False) -> None:
+    """To the file; or aligned on a terminal; or as UTF-8 CSV down a pipe."""
+    from bts_red.tables.writing import to_csv, write_table
+
+    if output is not None:
+        write_table(frame, output, force)
+        say([f"Wrote {len(frame)} rows to {output}."])
+    elif sys.stdout.isatty() and len(frame):
+        click.echo(frame.to_string(index=False, na_rep="", float_format="{:.7g}".format))
+    else:
+        click.echo(to_csv(frame).encode(), nl=False)

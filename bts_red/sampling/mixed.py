@@ -1,0 +1,176 @@
+"""A product of continuous, stepped and categorical axes, cut by linear constraints."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._random import Stream
+from bts_red.sampling.axes import Axis
+from bts_red.sampling.box import Box, screen
+from bts_red.sampling.choices import Choices
+from bts_red.sampling.constraints import Constraints, Polytope
+from bts_red.sampling.domain import Domain
+from bts_red.sampling.objective import ObjectivePaths
+
+_MAX_ENUMERATED = 20_000
+_CANDIDATES = 2048
+_TRIES = 24  # roundings, or neighbours, of each point
+
+
+def encode(axes: Sequence[Axis], values: Tensor) -> Tensor:
+    """From `... x k` values, one for each axis, to the model's `... x d` inputs."""
+    return torch.cat([axis.to_unit(values[..., j]) for j, axis in enumerate(axes)], -1)
+
+
+def decode(axes: Sequence[Axis], U: Tensor) -> Tensor:
+    """The inverse of `encode`, before any rounding."""
+    ends = np.cumsum([axis.width for axis in axes])
+    return torch.stack([a.from_unit(U[..., end - a.width : end]) for a, end in zip(axes, ends)], -1)
+
+
+def mixed_domain(axes: Sequence[Axis], constraints: Constraints, device: torch.device) -> Domain:
+    """The domain in model inputs. `constraints` are on the axes' own values."""
+    free = [axis for j, axis in enumerate(axes) if j not in constraints.fixed]
+    if math.prod(float(axis.size) for axis in free) > _MAX_ENUMERATED:
+        return Mixed(axes, constraints, device)
+    columns = [
+        torch.tensor([constraints.fixed[j]], dtype=torch.float64).to(device)
+        if j in constraints.fixed
+        else axis.all_values(device)
+        for j, axis in enumerate(axes)
+    ]
+    values = torch.cartesian_prod(*columns).reshape(-1, len(axes))
+    allowed = constraints.hold(values)
+    if not allowed.any():
+        raise constraints.infeasible("the factors' values")
+    return Choices(encode(axes, values[allowed]))
+
+
+class Mixed(Domain):
+    """Climbs the relaxed problem with categories held, then rounds and tries neighbours.
+
+    Only rounded points that meet the constraints are ever compared, and the product of the axes is
+    never listed.
+    """
+
+    dtype, resolution = torch.float64, Box.resolution
+
+    def __init__(self, axes: Sequence[Axis], constraints: Constraints, device: torch.device) -> None:
+        self._axes, self._constraints = axes, constraints
+        limits = np.array([[axis.low for axis in axes], [axis.high for axis in axes]], dtype=float)
+        for j, value in constraints.fixed.items():
+            limits[:, j] = value
+        self._limits = torch.from_numpy(limits).to(device)
+        nothing = np.zeros(len(axes), dtype=bool)
+        self._polytope = Polytope.cut(limits, constraints, nothing) if constraints.is_linear else None
+
+        owner = np.repeat(np.arange(len(axes)), [axis.width for axis in axes])
+        bounds = encode(axes, torch.from_numpy(limits))
+        frozen = np.array([axes[j].width > 1 and j not in constraints.fixed for j in owner])
+        bounds[0, frozen], bounds[1, frozen] = 0.0, 1.0
+        self._box = Box(bounds.to(device), self._in_unit_cube(owner), frozen)
+        self.bounds = self._box.bounds
+
+        # Rounding breaks an equality; its continuous factors take up the difference.
+        smooth = np.array([math.isinf(axis.size) for axis in axes]) * (limits[1] - limits[0])
+        repair = smooth[:, None] * np.linalg.pinv(constraints.E * smooth)
+        self._repair = [torch.from_numpy(a).to(device) for a in (constraints.E, constraints.e, repair)]
+
+    def sample(self, n: int, stream: Stream) -> Tensor:
+        found: list[Tensor] = []
+        for _ in range(20):
+            values = self._round(self._draw(max(n, 64), stream), stream)
+            found.append(values[self._constraints.hold(values)])
+            if sum(map(len, found)) >= n:
+                break
+        values = torch.cat(found)
+        if len(values) == 0:
+            raise self._constraints.infeasible("a large random sample of the factors' steps")
+        return encode(self._axes, values[:n])
+
+    def contains(self, X: Tensor) -> Tensor:
+        values = decode(self._axes, X)
+        rounded = self._round(values)
+        on_grid = ((encode(self._axes, rounded) - X).abs() < 1e-9).all(-1)
+        return on_grid & self._constraints.hold(rounded)
+
+    def maximize(
+        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+    ) -> Tensor:
+        candidates = torch.cat([self.sample(_CANDIDATES, stream), tested[self.contains(tested)]])
+        starts = screen(paths, candidates, self._box.num_starts)
+        tops, heights = self._box.climb(paths, starts)
+        tops = tops.take_along_dim(heights.topk(min(2, tops.shape[1])).indices[..., None], 1)
+
+        def best_of(incumbents: Tensor, values: Tensor) -> Tensor:
+            allowed = self._constraints.hold(values)[..., None]
+            X = torch.cat([incumbents, encode(self._axes, values).where(allowed, starts[:, :1])], 1)
+            return self.best_of(paths, X, avoid)[:, None]
+
+        # The climb knows no constraint on a log-scaled axis, so also try part of the way there.
+        share = torch.cat([torch.ones(_TRIES // 2), torch.linspace(0.99, 0.3, _TRIES // 2)])
+        share = share.to(tops)[:, None].repeat(tops.shape[1], 1)
+        ends = tops.repeat_interleave(_TRIES, 1)
+        along = decode(self._axes, starts[:, :1].lerp(ends, share))
+        nearest = self._round(decode(self._axes, tops))
+        best = best_of(starts, torch.cat([nearest, self._round(along, stream)], 1))
+        for _ in range(2 if any(1 < axis.size < math.inf for axis in self._axes) else 0):
+            best = best_of(best, self._neighbours(best, stream))
+        return best[:, 0]
+
+    def _in_unit_cube(self, owner: np.ndarray) -> Constraints:
+        """The constraints that are still linear once encoded."""
+        low = np.array([axis.low for axis in self._axes])
+        span = np.array([axis.high - axis.low for axis in self._axes])
+        curved = np.array([axis.log for axis in self._axes])
+        parts = []
+        for rows, limits in (
+            (self._constraints.A, self._constraints.b),
+            (self._constraints.E, self._constraints.e),
+        ):
+            linear = ~rows[:, curved].any(1)
+            parts += [(rows * span)[linear][:, owner], (limits - rows @ low)[linear]]
+        return replace(self._constraints, **dict(zip("AbEe", parts)), fixed={})
+
+    def _draw(self, n: int, stream: Stream) -> Tensor:
+        """Values before rounding: even on the model's scale, and from the polytope if any."""
+        U = stream.sobol(n, len(self._axes))
+        columns = [
+            (U[:, j] * axis.size).floor() if axis.categorical else axis.from_unit(U[:, j : j + 1])
+            for j, axis in enumerate(self._axes)
+        ]
+        values = torch.stack(columns, -1).clamp(self._limits[0], self._limits[1])
+        if self._polytope is None:
+            return values
+        inside = stream.put(self._polytope.sample(n, stream.host))
+        inside = self._limits[0] + inside * (self._limits[1] - self._limits[0])
+        involved = stream.put(np.vstack([self._constraints.A, self._constraints.E]).any(0))
+        return torch.where(involved & ~self._constraints.hold(values)[:, None], inside, values)
+
+    def _round(self, values: Tensor, stream: Stream | None = None) -> Tensor:
+        """To the nearest allowed values or, with a `stream`, up or down at random."""
+        thresholds = torch.full_like(values, 0.5)
+        if stream is not None:
+            thresholds = 1e-6 + (1 - 2e-6) * stream.uniform(*values.shape)
+        columns = [a.snap(values[..., j], thresholds[..., j]) for j, a in enumerate(self._axes)]
+        values = torch.stack(columns, -1).clamp(self._limits[0], self._limits[1])
+        E, e, repair = self._repair
+        return (values + (e - values @ E.mT) @ repair.mT).clamp(self._limits[0], self._limits[1])
+
+    def _neighbours(self, X: Tensor, stream: Stream) -> Tensor:
+        """Each of the `num x 1 x d` points with a few discrete axes moved, `_TRIES` times."""
+        values = decode(self._axes, X)
+        draws = stream.uniform(len(X), _TRIES, len(self._axes))
+        columns = []
+        for j, axis in enumerate(self._axes):
+            value, draw = values[..., j], draws[..., j]
+            gap = 0.0 if math.isinf(axis.size) else (axis.high - axis.low) / max(axis.size - 1, 1)
+            moved = (draw * axis.size).floor() if axis.categorical else value + gap * (draw - 0.5).sign()
+            columns.append(moved)
+        discrete = sum(1 < axis.size < math.inf for axis in self._axes)
+        chosen = stream.uniform(*draws.shape) < 1.5 / discrete
+        return self._round(torch.where(chosen, torch.stack(columns, -1), values))

@@ -1,0 +1,1 @@
+"""CSV, TSV and XLSX files in and out. Nothing here imports torch."""

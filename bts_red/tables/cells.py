@@ -1,0 +1,76 @@
+"""What one cell says: a number, a label, or nothing."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n.d.", "n.d", "null", "-", "--", "–", "—", "failed"]
+)
+# A spreadsheet runs text that starts with one of these, so CSV output guards it with a quote.
+FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@])")
+DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?"
+    r"|(\d{1,2}[-./ ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?(?(4)|[-./ ]+\d+).*",
+    re.IGNORECASE,
+)
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} '’][0-9]{{3}})+(\{mark}[0-9]*)?")
+    for mark, group in ((".", ","), (",", "."))
+}
+
+
+def is_number(cell: Any) -> bool:
+    """Whether the cell is stored as a number, rather than spelled as one."""
+    return isinstance(cell, Real) and not isinstance(cell, bool | np.bool_)
+
+
+def is_date(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return DATE.fullmatch(cell.strip()) is not None
+    return isinstance(cell, datetime.date | datetime.time | datetime.timedelta)
+
+
+def label(cell: Any) -> str:
+    """The cell as text, without stray or invisible spaces; 2.0 reads as "2"."""
+    if cell is None or (is_number(cell) and math.isnan(cell)):
+        return ""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+        return str(int(cell))
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", re.sub("[\u200b\u2060\ufeff]", "", text))
+    return " ".join(text.split())
+
+
+def fold(cell: Any) -> str:
+    """The form in which two spellings of one name are equal."""
+    return unicodedata.normalize("NFKC", label(cell)).casefold()
+
+
+def find(name: Any, known: Iterable[Any]) -> list[int]:
+    """Where `name` stands among `known`: its exact matches, or failing those its loose ones."""
+    known = list(known)
+    for form in (label, fold):
+        wanted = form(name)
+        if hits := [index for index, other in enumerate(known) if form(other) == wanted]:
+            return hits
+    return []
+
+
+def parse_number(text: str, mark: str) -> float | None:
+    """The number that `text` spells with this decimal `mark`, or None."""
+    text = text.replace("−", "-")
+    if _GROUPED[mark].fullmatch(text):
+        text = re.sub(rf"[^0-9+\-{mark}]", "", text)
+    elif mark == "," and "." in text:
+        return None
+    text = text.replace(mark, ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
