@@ -58,7 +58,9 @@ def refuse_rows(name: str, values: Tensor, bad: Tensor, requirement: str) -> Non
     """Raise for the first row of `values` at which the mask `bad` is set."""
     if bad.any():
         row = int(bad.nonzero()[0, 0])
-        raise InputError(f"`{name}` must be {requirement}, got {values[row].tolist()} in row {row}.")
+        raise InputError(
+            f"`{name}` must be {requirement}, got {values[row].tolist()} in row {row}."
+        )
 
 
 def check_points(name: str, value: Any, dim: int | None = None, *, empty: bool = False) -> Tensor:

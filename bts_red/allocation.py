@@ -185,7 +185,9 @@ class Allocation:
         effective = allocator._paper_effective_noise(self._largest_variance())
         if allocator.effective_noise == "auto":
             uncertainty = self._belief.mean.moments(picks)[1].sort().values[(len(picks) - 1) // 2]
-            effective = effective.maximum(_GAMMA * uncertainty / math.sqrt(1 + allocator.setup_cost))
+            effective = effective.maximum(
+                _GAMMA * uncertainty / math.sqrt(1 + allocator.setup_cost)
+            )
         return effective.clamp_min(1e-300)
 
     def _largest_variance(self) -> Tensor:

@@ -11,7 +11,9 @@ from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform
 def test_optimize_acqf_gives_distinct_picks_near_the_peak(sequential):
     torch.manual_seed(0)
     sampler = MeanVarianceThompsonSampling(fit(*simulate(line(12))), omega=0.8, seed=0)
-    X, _ = optimize_acqf(sampler, cube(1), 3, num_restarts=4, raw_samples=256, sequential=sequential)
+    X, _ = optimize_acqf(
+        sampler, cube(1), 3, num_restarts=4, raw_samples=256, sequential=sequential
+    )
     assert len(X.unique()) == 3 and (X - 0.31).abs().max() < 0.1
 
 

@@ -55,7 +55,9 @@ def test_the_cap_is_half_the_budget_in_the_first_half_of_the_rounds():
 def test_the_cap_does_not_apply_to_mean_variance():
     allocator = ReplicationAllocator(50, effective_noise=1e-9, num_rounds=4)
     for omega, largest in ((1.0, 25), (0.5, 50)):
-        assert gen_replicated_batch(model(), allocator, bounds=cube(1), omega=omega).n.max() == largest
+        assert (
+            gen_replicated_batch(model(), allocator, bounds=cube(1), omega=omega).n.max() == largest
+        )
 
 
 def test_auto_replicates_less_while_the_mean_is_uncertain_and_then_follows_the_paper():

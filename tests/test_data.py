@@ -18,7 +18,9 @@ rows = st.lists(
 @given(rows, st.integers(0, 30))
 def test_pooling_in_two_parts_agrees_with_pandas(rows, cut):
     table = tensor(rows)
-    first, second = (ReplicateData.from_replicates(p[:, :2], p[:, 2]) for p in table.tensor_split([cut]))
+    first, second = (
+        ReplicateData.from_replicates(p[:, :2], p[:, 2]) for p in table.tensor_split([cut])
+    )
     data = second.merge(first)
     expected = pd.DataFrame(rows).groupby([0, 1])[2].agg(["mean", "var", "count"])
     assert data.X.tolist() == [list(key) for key in expected.index]

@@ -31,9 +31,15 @@ def test_a_whole_round_stays_on_the_device_and_agrees_with_the_cpu(device, algor
     def play(where):
         X, Y = (part.to(where) for part in simulate(uniform(12, 2)))
         model = fit(X, Y, **options)
-        space = {"choices": uniform(50, 2).to(where)} if domain == "choices" else {"bounds": cube(2).to(where)}
+        space = (
+            {"choices": uniform(50, 2).to(where)}
+            if domain == "choices"
+            else {"bounds": cube(2).to(where)}
+        )
         space |= CUT if domain == "polytope" else {}
-        batch = gen_replicated_batch(model, ReplicationAllocator(12), omega=omega, X_pending=X[:2], seed=0, **space)
+        batch = gen_replicated_batch(
+            model, ReplicationAllocator(12), omega=omega, X_pending=X[:2], seed=0, **space
+        )
         best = recommend(model, omega=omega)
         return batch.X, batch.n, best.X, best.mean, best.sem, best.noise_var
 
@@ -45,7 +51,9 @@ def test_a_whole_round_stays_on_the_device_and_agrees_with_the_cpu(device, algor
 @pytest.mark.parametrize("method", ["space-filling", "uncertainty"])
 def test_initial_designs_agree_with_the_cpu(device, method):
     there, here = (
-        gen_initial_batch(ReplicationAllocator(8), choices=uniform(30, 2).to(where), method=method, seed=0).X
+        gen_initial_batch(
+            ReplicationAllocator(8), choices=uniform(30, 2).to(where), method=method, seed=0
+        ).X
         for where in (device, CPU)
     )
     assert there.device.type == device.type and torch.equal(there.cpu(), here)
@@ -60,12 +68,17 @@ def test_to_moves_a_fitted_model(device):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize("domain", [(cube(2), None, {}), (cube(2), None, CUT), (None, uniform(3000, 2), {})])
+@pytest.mark.parametrize(
+    "domain", [(cube(2), None, {}), (cube(2), None, CUT), (None, uniform(3000, 2), {})]
+)
 @torch.no_grad()
 def test_the_maximizer_reads_nothing_back_to_the_host(algorithm, domain):
     options, omega = ALGORITHMS[algorithm]
     belief, stream = Belief.of(fitted(**options)), Stream(0, 0, CPU)
-    paths, space = ObjectivePaths(belief, Goal(omega), 4, stream), make_domain(*domain[:2], **domain[2])
+    paths, space = (
+        ObjectivePaths(belief, Goal(omega), 4, stream),
+        make_domain(*domain[:2], **domain[2]),
+    )
     with Traffic() as traffic:
         space.maximize(paths, belief.X, stream)
     assert traffic.operations.total() > 50 and not traffic.reads
@@ -75,7 +88,10 @@ def test_the_maximizer_reads_nothing_back_to_the_host(algorithm, domain):
 @torch.no_grad()
 def test_the_climb_runs_on_tensors_that_have_no_values(options):
     belief = Belief.of(fitted(noise_fn=rising_sd))
-    paths, box = ObjectivePaths(belief, Goal(0.5), 2, Stream(0, 0, CPU)), make_domain(cube(2), None, **options)
+    paths, box = (
+        ObjectivePaths(belief, Goal(0.5), 2, Stream(0, 0, CPU)),
+        make_domain(cube(2), None, **options),
+    )
     starts = uniform(2, 3, 2) / 4
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         tops, _ = box.climb(paths, mode.from_tensor(starts))
@@ -84,7 +100,14 @@ def test_the_climb_runs_on_tensors_that_have_no_values(options):
 
 def test_the_meter_sees_each_kind_of_host_read():
     X = torch.eye(2)
-    for read in (X.sum().item, X.tolist, X.cpu, X.unique, lambda: X[X > 0], lambda: torch.linalg.cholesky(X)):
+    for read in (
+        X.sum().item,
+        X.tolist,
+        X.cpu,
+        X.unique,
+        lambda: X[X > 0],
+        lambda: torch.linalg.cholesky(X),
+    ):
         with Traffic() as traffic:
             read()
         assert traffic.reads.total() >= 1

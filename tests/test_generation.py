@@ -28,32 +28,49 @@ def test_constant_known_noise_is_batch_thompson_sampling_with_one_n():
     model = fitted(noise_fn=lambda X: 0.3 + flat(X))
     fixed = ReplicationAllocator(60, effective_noise=1e9, n_min=3)
     expected = gen_replicated_batch(model, fixed, bounds=cube(2), seed=0)
-    batch = gen_replicated_batch(model, ReplicationAllocator(60, effective_noise=0.1, n_min=1), bounds=cube(2), seed=0)
+    batch = gen_replicated_batch(
+        model, ReplicationAllocator(60, effective_noise=0.1, n_min=1), bounds=cube(2), seed=0
+    )
     assert batch.n.tolist() == expected.n.tolist() == [3] * 20
 
 
 @pytest.mark.parametrize("noise", [{}, {"noise_fn": lambda X: rising_sd(X) ** 2}])
 def test_n_rises_with_the_noise(noise):
     model = fit(*simulate(line(30), 20), **noise)
-    batch = ReplicationAllocator(60, effective_noise=0.02).allocate(tensor([[0.1], [0.5], [0.9]]), model)
+    batch = ReplicationAllocator(60, effective_noise=0.02).allocate(
+        tensor([[0.1], [0.5], [0.9]]), model
+    )
     assert batch.n[0] < batch.n[1] < batch.n[2]
 
 
-@pytest.mark.parametrize("noise", [{"noise_model": "variance"}, {"noise_model": "log"}, {"noise_fn": lambda X: rising_sd(X) ** 2}])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        {"noise_model": "variance"},
+        {"noise_model": "log"},
+        {"noise_fn": lambda X: rising_sd(X) ** 2},
+    ],
+)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_omega_below_one_moves_to_the_quieter_peak(noise, sign):
     X, Y = simulate(line(41), 40, f=two_peaks)
     model = fit(X, sign * Y, **noise)
     for omega, peak in ((1.0, 0.8), (0.2, 0.2)):
         goal = {"omega": omega, "maximize": sign > 0}
-        assert abs(centre(gen_replicated_batch(model, FIFTY, bounds=cube(1), seed=0, **goal)) - peak) < 0.08
+        assert (
+            abs(centre(gen_replicated_batch(model, FIFTY, bounds=cube(1), seed=0, **goal)) - peak)
+            < 0.08
+        )
         assert abs(recommend(model, **goal).X - peak) < 0.08
 
 
 def test_pending_work_pushes_the_batch_elsewhere():
     X, Y = simulate(tensor([[0.45], [0.5], [0.55]]), f=lambda X: -20 * (X[:, 0] - 0.5).abs())
     model = fit(X, Y, noise_fn=lambda X: 0.01)
-    allocator, choices = ReplicationAllocator(600, effective_noise=1.0), tensor([[0], [0.05], [0.95], [1]])
+    allocator, choices = (
+        ReplicationAllocator(600, effective_noise=1.0),
+        tensor([[0], [0.05], [0.95], [1]]),
+    )
     options = {"choices": torch.cat([choices, model.data.X]), "seed": 0}
 
     def share_on_the_left(pending):
@@ -76,7 +93,9 @@ def test_a_carried_condition_is_dropped_once_it_leaves_the_domain():
     first = gen_replicated_batch(model, allocator, **options)
     kept = gen_replicated_batch(model, allocator, previous=first, **options)
     assert first.n.tolist() == [7, 3] and kept.n[0] == 4 and torch.equal(kept.X[0], first.X[1])
-    moved = gen_replicated_batch(model, allocator, previous=first, fixed_features={0: 0.9}, **options)
+    moved = gen_replicated_batch(
+        model, allocator, previous=first, fixed_features={0: 0.9}, **options
+    )
     assert (moved.X[:, 0] == 0.9).all()
 
 
@@ -96,7 +115,8 @@ def test_case_6_a_constant_response_keeps_exploring():
 def test_case_8_the_responses_units_do_not_change_the_batch(scale, shift):
     X, Y = simulate(uniform(20, 2))
     plain, changed = (
-        gen_replicated_batch(fit(X, y), FIFTY, bounds=cube(2), seed=0) for y in (Y, scale * Y + shift)
+        gen_replicated_batch(fit(X, y), FIFTY, bounds=cube(2), seed=0)
+        for y in (Y, scale * Y + shift)
     )
     assert torch.equal(plain.n, changed.n)
     assert_close(plain.X, changed.X, atol=1e-5, rtol=0)
@@ -105,20 +125,36 @@ def test_case_8_the_responses_units_do_not_change_the_batch(scale, shift):
 def test_case_9_float32_comes_back_as_float32():
     X, Y = simulate(uniform(20, 2).float())
     model = fit(X, 3000 + 4000 * Y)
-    batch, best = gen_replicated_batch(model, FIFTY, bounds=cube(2).float(), seed=0), recommend(model)
-    results = (batch.X, best.X, best.mean, best.sem, model.noise_variance(X), model.posterior(X).rsample())
+    batch, best = (
+        gen_replicated_batch(model, FIFTY, bounds=cube(2).float(), seed=0),
+        recommend(model),
+    )
+    results = (
+        batch.X,
+        best.X,
+        best.mean,
+        best.sem,
+        model.noise_variance(X),
+        model.posterior(X).rsample(),
+    )
     assert all(result.dtype == torch.float32 and result.isfinite().all() for result in results)
 
 
 def test_case_11_seeds_repeat_rounds_differ_and_global_state_is_untouched():
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
-        torch_state = torch.get_rng_state().tolist(), torch.get_default_dtype(), torch.get_num_threads()
+        torch_state = (
+            torch.get_rng_state().tolist(),
+            torch.get_default_dtype(),
+            torch.get_num_threads(),
+        )
         return torch_state, legacy, random.getstate(), list(warnings.filters)
 
     fitted()
     before, model = state(), fitted()
-    first, again, unseeded = (gen_replicated_batch(model, FIFTY, bounds=cube(2), seed=s) for s in (3, 3, None))
+    first, again, unseeded = (
+        gen_replicated_batch(model, FIFTY, bounds=cube(2), seed=s) for s in (3, 3, None)
+    )
     second = gen_replicated_batch(model, FIFTY, bounds=cube(2), seed=3, previous=first)
     assert torch.equal(first.X, again.X) and torch.equal(first.n, again.n)
     assert not torch.equal(first.X[1], second.X[1]) and not torch.equal(first.X[1], unseeded.X[1])
@@ -148,8 +184,14 @@ def test_case_13_many_choices_in_many_dimensions():
         ({"X_pending": tensor([[0, torch.inf]])}, "`X_pending` must be finite.*inf"),
         ({"fixed_features": {0: 2.0}}, r"`fixed_features\[0\]`.*got 2.0"),
         ({"fixed_features": {5: 0.0}}, "`fixed_features index`.*got 5"),
-        ({"inequality_constraints": [([0, 1], [1, 1], 3.0)]}, "infeasible.*`inequality_constraints`.*>= 3"),
-        ({"equality_constraints": [([0], [1, 1], 1.0)]}, r"`equality_constraints` must hold.*\[1, 1\]"),
+        (
+            {"inequality_constraints": [([0, 1], [1, 1], 3.0)]},
+            "infeasible.*`inequality_constraints`.*>= 3",
+        ),
+        (
+            {"equality_constraints": [([0], [1, 1], 1.0)]},
+            r"`equality_constraints` must hold.*\[1, 1\]",
+        ),
         ({"noise": lambda X: -1.0}, "`noise`.*non-negative.*-1.0"),
         ({"seed": -1}, "`seed`.*got -1"),
         ({"previous": 3}, "`previous`.*got 3"),

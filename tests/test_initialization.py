@@ -28,4 +28,7 @@ def test_a_design_keeps_constraints_and_setup_costs(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_few_choices_are_all_used(method):
-    assert gen_initial_batch(ReplicationAllocator(30), choices=line(3), method=method).n.tolist() == [10] * 3
+    assert (
+        gen_initial_batch(ReplicationAllocator(30), choices=line(3), method=method).n.tolist()
+        == [10] * 3
+    )

@@ -7,16 +7,29 @@ from tests.helpers import fit, fitted, tensor
 
 def test_case_14_the_luckiest_run_does_not_win():
     model = fit(tensor([[0], [0], [0], [1], [1]]), tensor([0, 3, 0, 2, 2.2]))
-    assert [recommend(model, criterion=c).X.item() for c in ("posterior", "empirical", "lcb")] == [1] * 3
+    assert [recommend(model, criterion=c).X.item() for c in ("posterior", "empirical", "lcb")] == [
+        1
+    ] * 3
 
 
 @pytest.mark.parametrize("omega", [1.0, 0.2])
 def test_each_criterion_maximizes_its_own_score(omega):
     model = fitted(40, noise_fn=lambda X: 0.1 + 3 * X[..., 0])
     data, posterior = model.data, model.posterior(model.data.X)
-    mean, sd, noise = posterior.mean[:, 0], posterior.variance[:, 0].sqrt(), model.noise_variance(data.X)
-    scores = {"posterior": (mean, noise), "empirical": (data.mean, data.var), "lcb": (mean - 9 * sd, noise)}
+    mean, sd, noise = (
+        posterior.mean[:, 0],
+        posterior.variance[:, 0].sqrt(),
+        model.noise_variance(data.X),
+    )
+    scores = {
+        "posterior": (mean, noise),
+        "empirical": (data.mean, data.var),
+        "lcb": (mean - 9 * sd, noise),
+    }
     for criterion, (f, variance) in scores.items():
         row = (omega * f - (1 - omega) * variance).argmax()
         best = recommend(model, omega=omega, criterion=criterion, beta=9)
-        assert_close((best.X, best.mean, best.sem, best.noise_var), (data.X[row], mean[row], sd[row], noise[row]))
+        assert_close(
+            (best.X, best.mean, best.sem, best.noise_var),
+            (data.X[row], mean[row], sd[row], noise[row]),
+        )

@@ -111,7 +111,9 @@ class RandomSearch(FixedReplicates):
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         n = self._allocator.n_min
-        return _evenly(_draw(self.setting, self.setting.budget // n, previous), self.setting, previous)
+        return _evenly(
+            _draw(self.setting, self.setting.budget // n, previous), self.setting, previous
+        )
 
 
 class SequentialUCB(Planner):

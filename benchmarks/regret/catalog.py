@@ -31,7 +31,9 @@ def _table(name: str, budget: int) -> Task:
 
 
 def _plant(weights: tuple[float, float], omega: float) -> Task:
-    return Task(lambda data, seed: datasets.sugarcane_surface(data, weights), 50, omega, paper_n_min=5)
+    return Task(
+        lambda data, seed: datasets.sugarcane_surface(data, weights), 50, omega, paper_n_min=5
+    )
 
 
 def _simulator(*arguments: object) -> Task:
@@ -113,7 +115,16 @@ def _seeds_for(task: str, method: str, seeds: int) -> int:
     if method.startswith("known") or method.endswith("_us"):
         return seeds if task == "synthetic" else 0
     if TASKS[task].omega < 1:
-        if method not in ("ours", "paper_0.2", "paper_0.3", "ts_5", "ts_10", "ts_20", "rahbo", "random"):
+        if method not in (
+            "ours",
+            "paper_0.2",
+            "paper_0.3",
+            "ts_5",
+            "ts_10",
+            "ts_20",
+            "rahbo",
+            "random",
+        ):
             return 0
     elif method == "rahbo":
         return 0

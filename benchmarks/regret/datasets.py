@@ -87,7 +87,9 @@ def svm(data: Path) -> Finite:
         partial = path.with_suffix(f".{os.getpid()}.npy")
         np.save(partial, accuracy)
         partial.replace(path)
-    return Finite.replay(np.array([[c, np.log(g)] for g in gammas for c in penalties]), np.load(path))
+    return Finite.replay(
+        np.array([[c, np.log(g)] for g in gammas for c in penalties]), np.load(path)
+    )
 
 
 def _score_writers(source: Path, penalties: np.ndarray, gammas: np.ndarray) -> np.ndarray:

@@ -95,5 +95,10 @@ class Ours(Planner):
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         setting = self.setting
-        options = {"omega": setting.omega, "seed": setting.seed, **setting.domain, **self._for_batch}
+        options = {
+            "omega": setting.omega,
+            "seed": setting.seed,
+            **setting.domain,
+            **self._for_batch,
+        }
         return gen_replicated_batch(self.model, self._allocator, previous=previous, **options)

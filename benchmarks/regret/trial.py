@@ -20,7 +20,9 @@ def run_trial(run: Run, data: Path, device: str = "cpu", rounds: int = ROUNDS) -
     """The simple regret after each round under each criterion, and what else the tables need."""
     task, method, started = TASKS[run.task], METHODS[run.method], time.perf_counter()
     problem, omega = task.make(data, run.seed), task.omega
-    setting = Setting(problem, task.budget, omega, method.setup_cost, run.seed, torch.device(device))
+    setting = Setting(
+        problem, task.budget, omega, method.setup_cost, run.seed, torch.device(device)
+    )
     rng = np.random.default_rng([run.seed, 2])
 
     def observe(X: Tensor, counts: list[int]) -> None:

@@ -63,7 +63,9 @@ class Traffic(ExitStack):
         operations, reads = self.operations, self.reads = Counter[str](), Counter[str]()
 
         class Operations(TorchDispatchMode):
-            def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            def __torch_dispatch__(
+                self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+            ) -> Any:
                 name = func.overloadpacket.__name__
                 operations[name] += 1
                 masked = name.startswith("index") and isinstance(args[1], list | tuple)
@@ -73,7 +75,9 @@ class Traffic(ExitStack):
                 return func(*args, **(kwargs or {}))
 
         class Transfers(TorchFunctionMode):
-            def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+            def __torch_function__(
+                self, func: Any, types: Any, args: Any = (), kwargs: Any = None
+            ) -> Any:
                 if func.__name__ in ("cpu", "tolist"):
                     reads[func.__name__] += 1
                 return func(*args, **(kwargs or {}))

@@ -80,7 +80,9 @@ class Campaign:
         try:
             campaign._configure(settings, device)
         except (KeyError, TypeError, InputError) as error:
-            raise StorageError(f"{path} is damaged: its settings cannot be read ({error}).") from error
+            raise StorageError(
+                f"{path} is damaged: its settings cannot be read ({error})."
+            ) from error
         return campaign
 
     def ask(self, *, run_sheet: bool = False, discard_pending: bool = False) -> pd.DataFrame:
@@ -138,7 +140,9 @@ class Campaign:
         with self._store.transaction(write=True) as transaction:
             return Telling(transaction, self._space, table).apply(lines, correct, repeat)
 
-    def recommend(self, *, omega: float | None = None, criterion: str = "posterior") -> pd.DataFrame:
+    def recommend(
+        self, *, omega: float | None = None, criterion: str = "posterior"
+    ) -> pd.DataFrame:
         """One row: the best tested condition, then its `mean`, `sem` and `noise_var`.
 
         Args:
@@ -197,7 +201,13 @@ class Campaign:
 
                 names = {"factors": self._space.names, "responses": list(self._weights)}
                 run_replicates(
-                    objective, work, store, **names, seed=self._options.seed, executor=executor, timeout=timeout
+                    objective,
+                    work,
+                    store,
+                    **names,
+                    seed=self._options.seed,
+                    executor=executor,
+                    timeout=timeout,
                 )
             if number not in self._successful_rounds():
                 raise RuntimeError(
@@ -242,7 +252,9 @@ class Campaign:
         observations = [
             Observation(
                 record.condition,
-                sum(weight * (value or 0.0) for weight, value in zip(weights, record.response or ())),
+                sum(
+                    weight * (value or 0.0) for weight, value in zip(weights, record.response or ())
+                ),
                 math.nan if record.sd is None else (weights[0] * record.sd) ** 2,
                 record.n,
             )
@@ -268,7 +280,9 @@ class Campaign:
             with self._store.transaction(write=True) as transaction:
                 if transaction.last_round()[0] == last:
                     dropped = (transaction.current(r.id) for r in pending if discard_pending)
-                    stale = [r._replace(status="discarded") for r in dropped if r.status == "pending"]
+                    stale = [
+                        r._replace(status="discarded") for r in dropped if r.status == "pending"
+                    ]
                     transaction.add_round(number, plan.carry)
                     transaction.save([*stale, *work])
                     return work

@@ -63,7 +63,9 @@ def _read(result: Any, responses: Sequence[str]) -> Outcome:
     if not isinstance(result, Mapping) and len(responses) == 1:
         result = {responses[0]: result}
     if not isinstance(result, Mapping) or not set(responses) <= set(result):
-        raise TypeError(f"the objective must return a dict of {list(responses)}, got {result!r:.200}")
+        raise TypeError(
+            f"the objective must return a dict of {list(responses)}, got {result!r:.200}"
+        )
     values = tuple(float(result[name]) for name in responses)
     if not all(math.isfinite(value) and abs(value) <= 1e150 for value in values):
         return Outcome(None, f"the objective returned {', '.join(map(str, values))}")

@@ -44,7 +44,11 @@ class Factor:
             )
         log = spec.get("log", False)
         check_option(f"{name}.log", log, (True, False))
-        factor = cls._range(name, spec, log) if kind == "low" else cls._listed(name, kind, spec[kind], log)
+        factor = (
+            cls._range(name, spec, log)
+            if kind == "low"
+            else cls._listed(name, kind, spec[kind], log)
+        )
         if log and not (factor.is_numeric and factor.axis.low > 0):
             raise InputError(f"Factor {name!r} must be positive for a log scale, got {spec!r}.")
         return factor
@@ -60,7 +64,9 @@ class Factor:
         step = check_number(f"{name}.step", spec.get("step", 1), (high - low) / 1e15, above=True)
         whole = low.is_integer() and step.is_integer()
         if integer and not whole:
-            raise InputError(f"Factor {name!r} is an integer, but `low` or `step` is not: {spec!r}.")
+            raise InputError(
+                f"Factor {name!r} is an integer, but `low` or `step` is not: {spec!r}."
+            )
         count = (Decimal(repr(high)) - Decimal(repr(low))) / Decimal(repr(step))
         high = _on_step(low, step, math.floor(count + Decimal("1e-9")))
         return cls(name, Axis(low, high, log, step), whole=whole)
@@ -68,7 +74,9 @@ class Factor:
     @classmethod
     def _listed(cls, name: str, kind: str, given: Any, log: bool) -> Factor:
         values = tuple(given) if isinstance(given, Sequence) and not isinstance(given, str) else ()
-        plain = all(isinstance(v, str | bool) or (is_number(v) and math.isfinite(v)) for v in values)
+        plain = all(
+            isinstance(v, str | bool) or (is_number(v) and math.isfinite(v)) for v in values
+        )
         if not (values and plain and len(set(map(label, values))) == len(values)):
             raise InputError(f"`{name}.{kind}` must list distinct names or numbers, got {given!r}.")
         if kind == "levels" and all(map(is_number, values)):

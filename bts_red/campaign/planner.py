@@ -62,7 +62,11 @@ class Options:
 
     def __post_init__(self) -> None:
         goal = self.goal(maximize=True)
-        for name, value in (("omega", goal.omega), ("beta", goal.beta), ("seed", check_integer("seed", self.seed, 0))):
+        for name, value in (
+            ("omega", goal.omega),
+            ("beta", goal.beta),
+            ("seed", check_integer("seed", self.seed, 0)),
+        ):
             object.__setattr__(self, name, value)
         check_option("kernel", self.kernel, KERNELS)
         check_option("noise_model", self.noise_model, NOISE_MODELS)
@@ -130,7 +134,13 @@ class Planner:
             taken = list(dict.fromkeys([*tested, *pending]))
             X_taken = space.encode(taken) if taken else None
             batch = plan_initial_round(
-                options.allocator, domain, options.seed, options.initial_design, None, X_taken, number
+                options.allocator,
+                domain,
+                options.seed,
+                options.initial_design,
+                None,
+                X_taken,
+                number,
             )
         else:
             X = space.encode([carry[0]] if carry else [])
@@ -146,7 +156,7 @@ class Planner:
         ]
         if batch.carry_X is None:
             return Plan(conditions, batch.n.tolist(), None)
-        cut_short = conditions[int((batch.X == batch.carry_X).all(1).int().argmax())]
+        cut_short = conditions[int((batch.carry_X == batch.X).all(1).int().argmax())]
         return Plan(conditions, batch.n.tolist(), (cut_short, batch.carry_n))
 
     def tested(self) -> list[Condition]:

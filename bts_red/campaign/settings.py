@@ -55,7 +55,9 @@ def _read_candidates(
     candidates: pd.DataFrame | Table, specs: dict[str, Any]
 ) -> tuple[dict[str, Any], list[Any]]:
     """Every column is a factor, inferred unless `specs` describes it."""
-    table = candidates if isinstance(candidates, Table) else Table.of_frame(candidates, "candidates")
+    table = (
+        candidates if isinstance(candidates, Table) else Table.of_frame(candidates, "candidates")
+    )
     if len(table) == 0:
         raise InputError("`candidates` must have at least one row, got none.")
     given = {table.position(name): name for name in specs}

@@ -52,7 +52,9 @@ class Space:
 
     @property
     def bounds(self) -> Tensor:
-        return torch.tensor([[0.0] * self.dim, [1.0] * self.dim], dtype=torch.float64).to(self.device)
+        return torch.tensor([[0.0] * self.dim, [1.0] * self.dim], dtype=torch.float64).to(
+            self.device
+        )
 
     def frame(self, conditions: Sequence[Condition]) -> pd.DataFrame:
         return pd.DataFrame(list(conditions), columns=self.names)
@@ -119,9 +121,15 @@ class Space:
                 )
             columns = [self.names.index(name) for name in weights]
             row = np.array([check_number(f"weights.{k}", w, -np.inf) for k, w in weights.items()])
-            for key, sign, kept in (("min", 1, inequalities), ("max", -1, inequalities), ("equals", 1, equalities)):
+            for key, sign, kept in (
+                ("min", 1, inequalities),
+                ("max", -1, inequalities),
+                ("equals", 1, equalities),
+            ):
                 if key in given:
-                    kept.append((columns, sign * row, sign * check_number(key, given[key], -np.inf)))
+                    kept.append(
+                        (columns, sign * row, sign * check_number(key, given[key], -np.inf))
+                    )
         parsed = Constraints.parse(len(self.names), None, inequalities, equalities)
         return replace(parsed, wording=f"`constraints` {list(constraints)}")
 
@@ -131,4 +139,6 @@ def check_device(device: str | torch.device) -> torch.device:
         return torch.zeros((), dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:150]
-        raise InputError(f"`device` must be one that torch can use, got {device!r}: {reason}") from error
+        raise InputError(
+            f"`device` must be one that torch can use, got {device!r}: {reason}"
+        ) from error

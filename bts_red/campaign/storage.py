@@ -106,7 +106,9 @@ class Store:
         self._name = str(path)
         self._memory = None
         if path is None:
-            self._memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            self._memory = sqlite3.connect(
+                ":memory:", isolation_level=None, check_same_thread=False
+            )
 
     @classmethod
     def create(cls, path: Path | None, settings: dict[str, Any]) -> Store:
@@ -115,7 +117,9 @@ class Store:
             try:
                 path.touch(exist_ok=False)
             except FileExistsError:
-                raise FileExistsError(f"{path} already exists; open it, or choose another name.") from None
+                raise FileExistsError(
+                    f"{path} already exists; open it, or choose another name."
+                ) from None
         with store.transaction(write=True) as transaction:
             for statement in _SCHEMA:
                 transaction._run(statement)
@@ -129,7 +133,8 @@ class Store:
         store = cls(path)
         with store.transaction() as transaction:
             (application,), (version,) = (
-                transaction._run(f"PRAGMA {name}").fetchone() for name in ("application_id", "user_version")
+                transaction._run(f"PRAGMA {name}").fetchone()
+                for name in ("application_id", "user_version")
             )
             if application != _APPLICATION_ID:
                 raise StorageError(f"{path} is not a bts_red campaign file.")
@@ -152,7 +157,9 @@ class Store:
                 yield Transaction(connection)
         except (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorname", "")
-            if code.startswith(("SQLITE_BUSY", "SQLITE_READONLY", "SQLITE_FULL", "SQLITE_CANTOPEN")):
+            if code.startswith(
+                ("SQLITE_BUSY", "SQLITE_READONLY", "SQLITE_FULL", "SQLITE_CANTOPEN")
+            ):
                 raise StorageError(f"{self._name} cannot be used now: {error}.") from error
             raise StorageError(
                 f"{self._name} is damaged, or is not a campaign file ({error}). "
@@ -166,6 +173,8 @@ class Store:
             yield self._memory
             return
         address = f"{self._path.as_uri()}?mode=rw"
-        with closing(sqlite3.connect(address, _WAIT_SECONDS, isolation_level=None, uri=True)) as file:
+        with closing(
+            sqlite3.connect(address, _WAIT_SECONDS, isolation_level=None, uri=True)
+        ) as file:
             file.execute("PRAGMA synchronous = EXTRA")
             yield file

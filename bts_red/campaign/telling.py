@@ -31,7 +31,9 @@ class Line(NamedTuple):
     blank: bool
 
 
-def read_lines(table: Table, space: Space, responses: Sequence[str], layout: Layout | None) -> list[Line]:
+def read_lines(
+    table: Table, space: Space, responses: Sequence[str], layout: Layout | None
+) -> list[Line]:
     """The results of `table`. Without a `layout`, each row is a replicate of all `responses`."""
     id_column = free_name("id", [*space.names, *responses])
     own = {table.position(name) for name in (*space.names, *responses) if name in table.header}
@@ -57,13 +59,22 @@ def read_lines(table: Table, space: Space, responses: Sequence[str], layout: Lay
     cells = [table.cells(name) for part in layouts for name in part.response]
     lines = []
     for index, (row, n, sd, *values) in enumerate(
-        zip(*(parts[0][key].tolist() for key in ("row", "n", "sd")), *(p["mean"].tolist() for p in parts))
+        zip(
+            *(parts[0][key].tolist() for key in ("row", "n", "sd")),
+            *(p["mean"].tolist() for p in parts),
+        )
     ):
         sources = cells if wide == 1 else [cells[index % wide]]
         blank = not any(is_number(column[row]) or label(column[row]) for column in sources)
-        identifier = ids[row] and (ids[row] if index % wide == 0 else f"{ids[row]}.{index % wide + 1}")
+        identifier = ids[row] and (
+            ids[row] if index % wide == 0 else f"{ids[row]}.{index % wide + 1}"
+        )
         response = tuple(None if math.isnan(value) else value for value in values)
-        lines.append(Line(row, identifier, conditions[row], response, n, None if math.isnan(sd) else sd, blank))
+        lines.append(
+            Line(
+                row, identifier, conditions[row], response, n, None if math.isnan(sd) else sd, blank
+            )
+        )
     return lines
 
 
@@ -109,7 +120,11 @@ class Telling:
                 record._replace(status="discarded", reason=f"in the summary {answered[0].id}")
                 for record in answered[1:]
             ]
-            record = answered[0] if answered else Record(next(fresh), self._round, "pending", line.condition)
+            record = (
+                answered[0]
+                if answered
+                else Record(next(fresh), self._round, "pending", line.condition)
+            )
             self._update(record, line, correct=False)
         content = sorted(repr((line.condition, line.response, line.n, line.sd)) for line in lines)
         digest = hashlib.sha256("".join(content).encode()).hexdigest()
@@ -150,7 +165,11 @@ class Telling:
         condition = _merged(old.condition, line.condition)
         earlier = old.response or (None,) * len(line.response)
         # A missing value withdraws an earlier one only on request.
-        response = line.response if correct and not _same(earlier, line.response) else _merged(earlier, line.response)
+        response = (
+            line.response
+            if correct and not _same(earlier, line.response)
+            else _merged(earlier, line.response)
+        )
         status = "failed" if None in response else "done"
         new = old._replace(status=status, condition=condition, response=response)
         if None not in line.response:

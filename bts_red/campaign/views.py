@@ -39,7 +39,9 @@ def export_frame(records: Sequence[Record], space: Space, responses: Sequence[st
     frame = work_frame(records, space, responses, run_sheet=True)
     for j, name in enumerate(responses):
         frame[name] = pd.Series([r.response and r.response[j] for r in records], dtype=float)
-    extra = {key: [getattr(r, key) for r in records] for key in ("round", "status", "reason", "n", "sd")}
+    extra = {
+        key: [getattr(r, key) for r in records] for key in ("round", "status", "reason", "n", "sd")
+    }
     for j, name in enumerate(space.names):
         extra[f"proposed {name}"] = [r.proposed and r.proposed[j] for r in records]
     return with_columns(frame, extra)

@@ -21,7 +21,9 @@ class _Group(click.Group):
             raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(package_name="bts_red", prog_name="bts-red")
 @click.option("--device", default="cpu", help="Where models run, such as cpu or cuda.")
 def main(device: str) -> None:

@@ -72,13 +72,21 @@ def init(settings: Path, path: Path | None) -> None:
 
 @click.command()
 @_campaign_argument
-@click.option("--run-sheet", is_flag=True, help="A row for each replicate, with an id, in random order.")
+@click.option(
+    "--run-sheet", is_flag=True, help="A row for each replicate, with an id, in random order."
+)
 @click.option("--pending", is_flag=True, help="Show the work already asked for, and plan nothing.")
 @click.option("--discard-pending", is_flag=True, help="Give up on work that has no result yet.")
 @shared.device_option
 @shared.output_options
 def ask(
-    path: Path, run_sheet: bool, pending: bool, discard_pending: bool, device: str, output: Path | None, force: bool
+    path: Path,
+    run_sheet: bool,
+    pending: bool,
+    discard_pending: bool,
+    device: str,
+    output: Path | None,
+    force: bool,
 ) -> None:
     """Plan the next round, and record it as pending.
 
@@ -101,13 +109,17 @@ def ask(
     try:
         shared.emit(work, output, force)
     except OSError as error:
-        raise click.ClickException(f"{error}. The round is recorded: get it with --pending.") from error
+        raise click.ClickException(
+            f"{error}. The round is recorded: get it with --pending."
+        ) from error
 
 
 @click.command()
 @_campaign_argument
 @click.argument("file", type=shared.EXISTING_FILE)
-@shared.names_option("--response", "The column of results, if named otherwise; several are replicates.")
+@shared.names_option(
+    "--response", "The column of results, if named otherwise; several are replicates."
+)
 @shared.summary_options
 @shared.reading_options
 @click.option("--correct", is_flag=True, help="Let changed values replace the stored ones.")
@@ -134,12 +146,22 @@ def tell(
     from bts_red.tables.table import Table
 
     campaign = _open(path)
-    table = Table.read(file, ["id", *campaign._space.names], response or list(campaign._weights), **reading)
+    table = Table.read(
+        file, ["id", *campaign._space.names], response or list(campaign._weights), **reading
+    )
     counts = campaign.tell(
-        table, replicates=response or None, sd=sd, sem=sem, count=count, correct=correct, repeat=repeat
+        table,
+        replicates=response or None,
+        sd=sd,
+        sem=sem,
+        count=count,
+        correct=correct,
+        repeat=repeat,
     )
     summary = ", ".join(f"{number} {kind}" for kind, number in counts.items())
-    shared.say([*table.notes, f"Replicates: {summary}; {campaign.status()['pending'].sum()} pending."])
+    shared.say(
+        [*table.notes, f"Replicates: {summary}; {campaign.status()['pending'].sum()} pending."]
+    )
 
 
 @click.command()
@@ -157,7 +179,12 @@ def status(path: Path) -> None:
 @click.command()
 @_campaign_argument
 @click.option("--omega", type=float, help="Judge by this ω, and not by the campaign's.")
-@click.option("--criterion", type=click.Choice(["posterior", "empirical", "lcb"]), default="posterior", help="Judge by the model, by raw results, or by a lower bound.")
+@click.option(
+    "--criterion",
+    type=click.Choice(["posterior", "empirical", "lcb"]),
+    default="posterior",
+    help="Judge by the model, by raw results, or by a lower bound.",
+)
 @shared.device_option
 def best(path: Path, omega: float | None, criterion: str, device: str) -> None:
     """Recommend a tested condition, with its mean, standard error and noise variance.
@@ -171,7 +198,9 @@ def best(path: Path, omega: float | None, criterion: str, device: str) -> None:
 
 @click.command()
 @_campaign_argument
-@click.option("-o", "--output", type=shared.NEW_FILE, help="Defaults to the campaign's name with .html.")
+@click.option(
+    "-o", "--output", type=shared.NEW_FILE, help="Defaults to the campaign's name with .html."
+)
 @shared.force_option
 @shared.names_option("--factors", "One or two factors across which to plot.")
 @shared.device_option

@@ -53,7 +53,9 @@ def _read(
     if not found.any():
         raise click.ClickException(f"{table.source} has no result in {response}.")
     tested = len(conditions.iloc[results["row"][found]].drop_duplicates())
-    total = f"Read {results['n'][found].sum()} values at {tested} conditions; {(~found).sum()} missing."
+    total = (
+        f"Read {results['n'][found].sum()} values at {tested} conditions; {(~found).sum()} missing."
+    )
     shared.say([*table.notes, total])
     return conditions, results
 
@@ -63,7 +65,9 @@ def _among(factors: list[str], option: str, names: list[str]) -> list[str]:
 
     for name in names:
         if len(find(name, factors)) != 1:
-            raise click.BadParameter(f"{name!r} is not among the factors {factors}.", param_hint=option)
+            raise click.BadParameter(
+                f"{name!r} is not among the factors {factors}.", param_hint=option
+            )
     return [factors[find(name, factors)[0]] for name in names]
 
 
@@ -92,7 +96,13 @@ def inspect(**options: Any) -> None:
 @click.option("--max-conditions", type=int, help="The most distinct conditions.")
 @click.option("--n-min", type=int, help="The fewest replicates of a condition.")
 @click.option("--n-max", type=int, help="The most replicates of a condition.")
-@click.option("--range", "ranges", multiple=True, metavar="NAME=LOW:HIGH[:STEP]", help="A factor's range, in place of the inferred one.")
+@click.option(
+    "--range",
+    "ranges",
+    multiple=True,
+    metavar="NAME=LOW:HIGH[:STEP]",
+    help="A factor's range, in place of the inferred one.",
+)
 @shared.names_option("--levels", "Factors that can take only the values in the file.")
 @shared.names_option("--log", "Factors on a log scale.")
 @shared.names_option("--linear", "Factors on a linear scale.")
@@ -135,7 +145,11 @@ def suggest(
 
 
 def _factor_settings(
-    conditions: pd.DataFrame, ranges: tuple[str, ...], levels: list[str], log: list[str], linear: list[str]
+    conditions: pd.DataFrame,
+    ranges: tuple[str, ...],
+    levels: list[str],
+    log: list[str],
+    linear: list[str],
 ) -> dict[str, dict[str, Any]]:
     from bts_red.campaign.inference import describe_factor, infer_factor
 
@@ -153,10 +167,17 @@ def _factor_settings(
         scale = {"log": True} if specs[name].get("log") and numbers[0] > 0 else {}
         specs[name] = dict(zip(("low", "high", "step"), numbers)) | scale
     for name in _among(numeric, "--levels", levels):
-        specs[name] = {"levels": sorted(set(conditions[name])), "log": specs[name].get("log", False)}
+        specs[name] = {
+            "levels": sorted(set(conditions[name])),
+            "log": specs[name].get("log", False),
+        }
     for option, names in (("--log", log), ("--linear", linear)):
         for name in _among(numeric, option, names):
             specs[name]["log"] = option == "--log"
-    shared.say(["Searching these factors (change them with --range, --levels, --log, --linear or --categorical):"])
+    shared.say(
+        [
+            "Searching these factors (change them with --range, --levels, --log, --linear or --categorical):"
+        ]
+    )
     shared.say(f"  {name}: {describe_factor(spec)}" for name, spec in specs.items())
     return specs

@@ -18,9 +18,13 @@ EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-def split_names(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> list[str]:
+def split_names(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> list[str]:
     """Names from a repeated option, split at commas that are not inside double quotes."""
-    rows = (next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given)
+    rows = (
+        next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given
+    )
     names = [name.strip() for row in rows for name in row if name.strip()]
     if given and not names:
         raise click.BadParameter("it needs at least one name.")
@@ -28,7 +32,9 @@ def split_names(context: click.Context, option: click.Parameter, given: tuple[st
 
 
 def names_option(flag: str, text: str, required: bool = False) -> Decorator:
-    return click.option(flag, multiple=True, required=required, callback=split_names, metavar="NAMES", help=text)
+    return click.option(
+        flag, multiple=True, required=required, callback=split_names, metavar="NAMES", help=text
+    )
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -44,7 +50,9 @@ def _inherit_device(context: click.Context, option: click.Parameter, given: str 
     return given or str(context.find_root().params["device"])
 
 
-device_option = click.option("--device", callback=_inherit_device, help="Where the model runs, such as cuda.")
+device_option = click.option(
+    "--device", callback=_inherit_device, help="Where the model runs, such as cuda."
+)
 summary_options = _together(
     click.option("--sd", metavar="NAME", help="For summaries: the column of standard deviations."),
     click.option("--sem", metavar="NAME", help="For summaries: the column of standard errors."),
@@ -52,7 +60,9 @@ summary_options = _together(
 )
 reading_options = _together(
     click.option("--sheet", help="The sheet of an XLSX workbook."),
-    click.option("--missing", multiple=True, help="A marker of a missing result, as in --missing=-1."),
+    click.option(
+        "--missing", multiple=True, help="A marker of a missing result, as in --missing=-1."
+    ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
     click.option("--encoding", help="A text file's encoding, if in doubt, such as cp1250."),
 )
@@ -70,7 +80,9 @@ def check_output(output: Path | None, force: bool, source: Path) -> None:
     if output.exists() and output.samefile(source):
         raise click.ClickException(f"{output} is this command's input; choose another output file.")
     if output.exists() and not force:
-        raise click.ClickException(f"{output} already exists. Choose another name, or give --force.")
+        raise click.ClickException(
+            f"{output} already exists. Choose another name, or give --force."
+        )
     if not output.parent.is_dir():
         raise click.ClickException(f"There is no folder {output.parent}.")
 

@@ -186,6 +186,8 @@ class ExactPosterior:
         return in_chunks(self.to_unit(X), len(self.U))
 
     def _covariance(self, U: Tensor) -> Tensor:
-        smooth = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, self.columns)[0]
+        smooth = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, self.columns)[
+            0
+        ]
         rough = same_condition(condition_key(U.detach()), self.key).mul_(self.roughness)
         return rough.addcmul_(smooth, self.outputscale)

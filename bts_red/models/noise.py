@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from bts_red._checks import InputError
+from bts_red.models.exact import ExactPosterior
 from bts_red.models.stock import Posterior
 
 NOISE_MODELS = ("variance", "log")
+
+_FIRST_LENGTHSCALE, _FIRST_OUTPUTSCALE = 0.2, 1.0
+_SCORING_STEPS = 12
+_LARGEST_RATIO = 10.0  # of a sample variance to its first estimate; on logs, more is an outlier
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +92,30 @@ class LogNoise:
 Noise = KnownNoise | VarianceNoise | LogNoise
 
 
-def log_variance_targets(variance: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
-    """Unbiased estimates of log σ² from sample variances, and the variances of those estimates.
+def noise_targets(
+    noise_model: str, prior: ExactPosterior, U: Tensor, variance: Tensor, dof: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What the noise GP is trained on, and the variance of each target.
 
-    Equal replicates show a coarse instrument, not an exact one, so a sample variance of zero
-    counts as a tenth of the typical one.
+    `variance` holds sample variances over their pooled value. Each has mean σ² and variance
+    2σ⁴/dof, so its weight needs a first estimate of σ². That is the mode of a GP on log σ², with
+    fixed hyperparameters, under the gamma likelihood of a sample variance. Taking logs of the
+    sample variances instead would lose over half of what pairs of replicates say, and would fail on
+    equal replicates.
     """
-    typical = torch.where(variance > 0, variance, math.nan).nanmedian()
-    variance = torch.where(variance > 0, variance.maximum(1e-6 * typical), 0.1 * typical)
-    half = dof / 2
-    return variance.log() - half.digamma() + half.log(), torch.polygamma(1, half)
+    first = replace(
+        prior,
+        U=U,
+        noise=2 / dof,
+        lengthscale=torch.full_like(U[0], _FIRST_LENGTHSCALE * U.shape[1] ** 0.5),
+        outputscale=torch.full_like(dof[0], _FIRST_OUTPUTSCALE),
+        roughness=torch.zeros_like(dof[0]),
+    )
+    log = torch.zeros_like(variance)
+    for _ in range(_SCORING_STEPS):  # Fisher scoring; the information is constant, so one factor
+        working = log + variance / log.exp() - 1
+        change = working - first.noise * first.solve(working[:, None])[:, 0] - log
+        log = log + (0.7 * change).clamp(-1, 1)
+    if noise_model == "log":
+        return log + (variance / log.exp()).clamp_max(_LARGEST_RATIO) - 1, 2 / dof
+    return 1 - variance, 2 * (2 * log).exp() / dof

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -27,7 +26,7 @@ from bts_red.models.noise import (
     LogNoise,
     Noise,
     VarianceNoise,
-    log_variance_targets,
+    noise_targets,
 )
 
 MAX_CONDITIONS = 10_000
@@ -112,7 +111,9 @@ class ReplicateGP(Model):
             dim = self.data.X.shape[1]
             if not isinstance(warm_start, ReplicateGP) or warm_start.data.X.shape[1] != dim:
                 received = getattr(warm_start, "data", warm_start)
-                raise InputError(f"`warm_start` must be a ReplicateGP of d={dim}, got {received!r}.")
+                raise InputError(
+                    f"`warm_start` must be a ReplicateGP of d={dim}, got {received!r}."
+                )
             mean_start, noise_start = warm_start._mean_gp, warm_start._noise_gp
         if not self._is_stale:  # conditioning may have added data since the noise GP was loaded
             self._load_noise_data()
@@ -157,7 +158,9 @@ class ReplicateGP(Model):
         posterior = GPyTorchPosterior(
             _ScaledNormal(
                 (self._offset + self._scale * unit.mean).to(X.dtype),
-                ConstantMulLinearOperator(to_linear_operator(covariance), (self._scale**2).to(X.dtype)),
+                ConstantMulLinearOperator(
+                    to_linear_operator(covariance), (self._scale**2).to(X.dtype)
+                ),
             )
         )
         if posterior_transform is None:
@@ -186,10 +189,14 @@ class ReplicateGP(Model):
         gp = self._weighted_gp()
         like = gp.train_targets
         U, y = self._to_unit(X).to(like), ((Y - self._offset) / self._scale).to(like)
-        variance = self._standardized_noise(X, True if noise is None else noise).clamp_min(MIN_NOISE)
+        variance = self._standardized_noise(X, True if noise is None else noise).clamp_min(
+            MIN_NOISE
+        )
         if gp.prediction_strategy is None:
             gp.posterior(U)  # GPyTorch updates the caches that a prediction builds
-        conditioned = gp.condition_on_observations(U, y, noise=variance[..., None].to(like), **kwargs)
+        conditioned = gp.condition_on_observations(
+            U, y, noise=variance[..., None].to(like), **kwargs
+        )
         model = copy.deepcopy(self, {id(gp): conditioned, id(self._noise_fn): self._noise_fn})
         if not conditioned.batch_shape:
             model.data = self.data.merge(ReplicateData.from_replicates(X, Y))
@@ -259,25 +266,8 @@ class ReplicateGP(Model):
         if self._noise_gp is None:
             # On the scale of σ², the noisy regions would set a roughness that swamps the quiet.
             self._noise_gp = ConditionGP(U, self._mean_gp.kernel, rough=self._noise_model == "log")
-        logs, log_noise = log_variance_targets(variance, dof)
-        if self._noise_model == "log":
-            self._noise_gp.set_data(U, logs, log_noise)
-            return
-        # A sample variance has variance 2σ⁴/dof. This σ² comes from a first pass on the logs,
-        # where the weights do not depend on the answer, with fixed hyperparameters.
-        one = torch.ones_like(logs[0])
-        centre = (logs / log_noise).sum() / (1 / log_noise).sum()
-        first = replace(
-            self._read(self._noise_gp, centre, one),
-            U=U,
-            residual=logs - centre,
-            noise=log_noise,
-            lengthscale=torch.full_like(U[0], 0.2 * U.shape[1] ** 0.5),
-            outputscale=2 * one,
-            roughness=0 * one,
-        )
-        smoothed = (logs - log_noise * first.alpha).exp()
-        self._noise_gp.set_data(U, 1 - variance, 2 * smoothed.square() / dof)
+        prior = self._read(self._noise_gp, self._offset, self._scale)
+        self._noise_gp.set_data(U, *noise_targets(self._noise_model, prior, U, variance, dof))
 
     def _standardized_noise(self, X: Tensor, noise: bool | Tensor) -> Tensor:
         variance = noise.squeeze(-1) if isinstance(noise, Tensor) else self.noise_variance(X)

@@ -6,4 +6,10 @@ Each plot function returns a matplotlib `Figure` that pyplot does not track.
 from bts_red.report.page import write_report
 from bts_red.report.plots import plot_cross_validation, plot_progress, plot_surface, plot_tradeoff
 
-__all__ = ["plot_cross_validation", "plot_progress", "plot_surface", "plot_tradeoff", "write_report"]
+__all__ = [
+    "plot_cross_validation",
+    "plot_progress",
+    "plot_surface",
+    "plot_tradeoff",
+    "write_report",
+]

@@ -29,7 +29,9 @@ def plot_progress(campaign: Campaign) -> Figure:
     results = campaign._planner().observations
     jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(done))
     rounds = np.array([record.round for record in done]) + jitter
-    axes.scatter(rounds, [r.mean for r in results], 8, _GREY, alpha=0.5, label="results", rasterized=True)
+    axes.scatter(
+        rounds, [r.mean for r in results], 8, _GREY, alpha=0.5, label="results", rasterized=True
+    )
     style = {"color": _BLUE, "marker": "o", "capsize": 3, "label": "recommendation, 95% interval"}
     axes.errorbar(history["round"], history["mean"], 1.96 * history["sem"], **style)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -49,23 +51,39 @@ def plot_surface(campaign: Campaign, factors: Sequence[str] | None = None) -> Fi
     columns = _choose_columns(planner, best, factors)
     shown = [planner.space.factors[j] for j in columns]
     grids = [_grid(factor) for factor in shown]
-    mean, sem, sd = (v.reshape([len(g) for g in grids]) for v in _slice(planner, best, columns, grids))
+    mean, sem, sd = (
+        v.reshape([len(g) for g in grids]) for v in _slice(planner, best, columns, grids)
+    )
     ticks = [[factor.number(value) for value in grid] for factor, grid in zip(shown, grids)]
     places = [[factor.number(c[j]) for c in tested] for factor, j in zip(shown, columns)]
     star = [factor.number(best[j]) for factor, j in zip(shown, columns)]
     data = planner.model.data.to("cpu")
     sizes = 12 + 130 * (data.n / data.n.max()).numpy()
     figure, name = Figure(figsize=(10, 4), layout="constrained"), _plain(response_name(campaign))
-    panels = ((mean, data.mean, f"mean of {name}", "viridis"), (sd, data.var.sqrt(), "sd of one replicate", "cividis"))
+    panels = (
+        (mean, data.mean, f"mean of {name}", "viridis"),
+        (sd, data.var.sqrt(), "sd of one replicate", "cividis"),
+    )
     for axes, (values, observed, title, colours) in zip(figure.subplots(1, 2), panels):
         if len(shown) == 2:
-            mesh = axes.pcolormesh(*ticks, values.T, shading="nearest", cmap=colours, rasterized=True)
+            mesh = axes.pcolormesh(
+                *ticks, values.T, shading="nearest", cmap=colours, rasterized=True
+            )
             figure.colorbar(mesh, ax=axes)
-            axes.scatter(*places, sizes, facecolors="#ffffff55", edgecolors="black", linewidths=0.6, clip_on=False)
+            axes.scatter(
+                *places,
+                sizes,
+                facecolors="#ffffff55",
+                edgecolors="black",
+                linewidths=0.6,
+                clip_on=False,
+            )
             axes.scatter(*star, **_STAR, clip_on=False)
             _label(axes, "y", shown[1], ticks[1])
         else:
-            axes.plot(ticks[0], values, "-" if shown[0].is_numeric else "_", color=_BLUE, markersize=30)
+            axes.plot(
+                ticks[0], values, "-" if shown[0].is_numeric else "_", color=_BLUE, markersize=30
+            )
             if values is mean:
                 axes.fill_between(ticks[0], mean - 1.96 * sem, mean + 1.96 * sem, alpha=0.2)
             axes.scatter(places[0], observed, sizes, _GREY, alpha=0.6)
@@ -105,7 +123,15 @@ def plot_tradeoff(campaign: Campaign) -> Figure:
 def plot_cross_validation(campaign: Campaign) -> Figure:
     """Each condition's observed mean against its prediction from the other conditions."""
     check, (figure, axes) = cross_validate(campaign._planner()), _figure()
-    axes.errorbar(check.observed, check.predicted, 1.96 * check.sd, fmt="o", ms=4, color=_BLUE, ecolor="#c5d8ea")
+    axes.errorbar(
+        check.observed,
+        check.predicted,
+        1.96 * check.sd,
+        fmt="o",
+        ms=4,
+        color=_BLUE,
+        ecolor="#c5d8ea",
+    )
     axes.axline((check.observed.mean(),) * 2, slope=1, color=_GREY, linestyle="--")
     summary = f"explains {max(check.explained, 0):.0%} of the variance; {check.covered:.0%} inside their 95% intervals"
     axes.set(xlabel="observed mean", ylabel="predicted without it")
@@ -136,10 +162,14 @@ def _slice(
     planner: Planner, base: tuple[Any, ...], columns: list[int], grids: list[list[Any]]
 ) -> tuple[np.ndarray, ...]:
     changes = (dict(zip(columns, values)) for values in product(*grids))
-    return predict(planner, [tuple(change.get(j, v) for j, v in enumerate(base)) for change in changes])
+    return predict(
+        planner, [tuple(change.get(j, v) for j, v in enumerate(base)) for change in changes]
+    )
 
 
-def _choose_columns(planner: Planner, best: tuple[Any, ...], factors: Sequence[str] | None) -> list[int]:
+def _choose_columns(
+    planner: Planner, best: tuple[Any, ...], factors: Sequence[str] | None
+) -> list[int]:
     names = planner.space.names
     if factors is not None:
         factors = [factors] if isinstance(factors, str) else list(factors)

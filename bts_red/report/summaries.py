@@ -51,13 +51,17 @@ def predict(planner: Planner, conditions: list[Condition]) -> tuple[np.ndarray, 
     """The mean, its standard error, and the standard deviation of one replicate."""
     X = planner.space.encode(conditions)
     mean, variance = planner.model._mean().moments(X)
-    return tuple(t.cpu().numpy() for t in (mean, variance.sqrt(), planner.model.noise_variance(X).sqrt()))
+    return tuple(
+        t.cpu().numpy() for t in (mean, variance.sqrt(), planner.model.noise_variance(X).sqrt())
+    )
 
 
 @torch.no_grad()
 def cross_validate(planner: Planner) -> CrossValidation:
     mean, variance = planner.model._mean().leave_one_out()
-    return CrossValidation(*(t.cpu().numpy() for t in (planner.model.data.mean, mean, variance.sqrt())))
+    return CrossValidation(
+        *(t.cpu().numpy() for t in (planner.model.data.mean, mean, variance.sqrt()))
+    )
 
 
 def progress(campaign: Campaign) -> pd.DataFrame:

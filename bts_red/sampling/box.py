@@ -66,7 +66,7 @@ class Box(Domain):
         return self._candidates(stream)
 
     def contains(self, X: Tensor) -> Tensor:
-        inside = ((X >= self.bounds[0]) & (X <= self.bounds[1])).all(-1)
+        inside = ((self.bounds[0] <= X) & (self.bounds[1] >= X)).all(-1)
         return inside if self.polytope is None else inside & self.constraints.hold(X)
 
     def maximize(

@@ -65,13 +65,17 @@ class Constraints:
     def infeasible(self, where: str) -> InfeasibilityError:
         """The error for constraints that nothing in `where` meets."""
         parts = {
-            "inequality_constraints": [f"{-a + 0} @ x >= {-b + 0:g}" for a, b in zip(self.A, self.b)],
+            "inequality_constraints": [
+                f"{-a + 0} @ x >= {-b + 0:g}" for a, b in zip(self.A, self.b)
+            ],
             "equality_constraints": [f"{a} @ x == {b:g}" for a, b in zip(self.E, self.e)],
             "fixed_features": self.fixed,
         }
         given = " and ".join(f"`{name}` {value}" for name, value in parts.items() if value)
         given = self.wording or given
-        return InfeasibilityError(f"The constraints are infeasible: nothing in {where} meets {given}.")
+        return InfeasibilityError(
+            f"The constraints are infeasible: nothing in {where} meets {given}."
+        )
 
 
 @dataclass(frozen=True, eq=False)

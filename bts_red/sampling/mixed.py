@@ -59,14 +59,18 @@ class Mixed(Domain):
 
     dtype, resolution = torch.float64, Box.resolution
 
-    def __init__(self, axes: Sequence[Axis], constraints: Constraints, device: torch.device) -> None:
+    def __init__(
+        self, axes: Sequence[Axis], constraints: Constraints, device: torch.device
+    ) -> None:
         self._axes, self._constraints = axes, constraints
         limits = np.array([[axis.low for axis in axes], [axis.high for axis in axes]], dtype=float)
         for j, value in constraints.fixed.items():
             limits[:, j] = value
         self._limits = torch.from_numpy(limits).to(device)
         nothing = np.zeros(len(axes), dtype=bool)
-        self._polytope = Polytope.cut(limits, constraints, nothing) if constraints.is_linear else None
+        self._polytope = (
+            Polytope.cut(limits, constraints, nothing) if constraints.is_linear else None
+        )
 
         owner = np.repeat(np.arange(len(axes)), [axis.width for axis in axes])
         bounds = encode(axes, torch.from_numpy(limits))
@@ -78,7 +82,9 @@ class Mixed(Domain):
         # Rounding breaks an equality; its continuous factors take up the difference.
         smooth = np.array([math.isinf(axis.size) for axis in axes]) * (limits[1] - limits[0])
         repair = smooth[:, None] * np.linalg.pinv(constraints.E * smooth)
-        self._repair = [torch.from_numpy(a).to(device) for a in (constraints.E, constraints.e, repair)]
+        self._repair = [
+            torch.from_numpy(a).to(device) for a in (constraints.E, constraints.e, repair)
+        ]
 
     def sample(self, n: int, stream: Stream) -> Tensor:
         found: list[Tensor] = []
@@ -169,7 +175,11 @@ class Mixed(Domain):
         for j, axis in enumerate(self._axes):
             value, draw = values[..., j], draws[..., j]
             gap = 0.0 if math.isinf(axis.size) else (axis.high - axis.low) / max(axis.size - 1, 1)
-            moved = (draw * axis.size).floor() if axis.categorical else value + gap * (draw - 0.5).sign()
+            moved = (
+                (draw * axis.size).floor()
+                if axis.categorical
+                else value + gap * (draw - 0.5).sign()
+            )
             columns.append(moved)
         discrete = sum(1 < axis.size < math.inf for axis in self._axes)
         chosen = stream.uniform(*draws.shape) < 1.5 / discrete

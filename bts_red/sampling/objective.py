@@ -71,7 +71,9 @@ class ObjectivePaths:
         if self._latent is None:
             return self._goal.score(mean, self._noise.estimate(X))
         latent = self._latent.values(X, exact=exact, rough=rough)
-        return self._goal.score(mean, latent.exp() if isinstance(self._noise, LogNoise) else -latent)
+        return self._goal.score(
+            mean, latent.exp() if isinstance(self._noise, LogNoise) else -latent
+        )
 
     def value_and_gradient(
         self, X: Tensor, bounds: Tensor, *, exact: bool = True

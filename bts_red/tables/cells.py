@@ -11,7 +11,23 @@ from typing import Any
 import numpy as np
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "nan", "nd", "n.d.", "n.d", "null", "-", "--", "–", "—", "failed"]
+    [
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "nan",
+        "nd",
+        "n.d.",
+        "n.d",
+        "null",
+        "-",
+        "--",
+        "–",
+        "—",
+        "failed",
+    ]
 )
 # A spreadsheet runs text that starts with one of these, so CSV output guards it with a quote.
 FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@])")

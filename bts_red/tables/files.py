@@ -60,7 +60,9 @@ def load_sheet(
     if content.startswith(b"PK\x03\x04"):
         return _load_workbook(path, content, names, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise TableError(f"{path} is an old .xls or a locked workbook. Save it as plain .xlsx or CSV.")
+        raise TableError(
+            f"{path} is an old .xls or a locked workbook. Save it as plain .xlsx or CSV."
+        )
     if sheet is not None:
         raise TableError(f"{path} is a text file, so it has no sheet {sheet!r}.")
     notes: list[str] = []
@@ -89,7 +91,9 @@ def _decode(
                 f"{path} is not {encoding or 'readable'} text ({error}). "
                 "Save it as UTF-8 CSV, or give --encoding."
             ) from error
-        notes.append(f"{path} is not UTF-8; read it as {guess}. If names look wrong, give --encoding.")
+        notes.append(
+            f"{path} is not UTF-8; read it as {guess}. If names look wrong, give --encoding."
+        )
         text = content.decode(guess)
     if "\0" in text:
         raise TableError(f"{path} is not a CSV, TSV or XLSX file: it holds binary data.")
@@ -177,7 +181,9 @@ def _load_workbook(path: Path, content: bytes, names: Sequence[str], sheet: str 
             if formulas:
                 rows, plain = _read_cells(path, open_book(data_only=True)[title], "n")
                 for row, column in formulas & plain:
-                    rows[row][column] = UNCOMPUTED if rows[row][column] is None else rows[row][column]
+                    rows[row][column] = (
+                        UNCOMPUTED if rows[row][column] is None else rows[row][column]
+                    )
     except TableError:
         raise
     except Exception as error:  # a damaged workbook fails in zip, zlib, XML or openpyxl itself
@@ -195,13 +201,17 @@ def _choose_sheet(path: Path, book: Any, names: Sequence[str], sheet: str | None
         return str(titles[hits[0]])
     found = {title: locate_header(book[title].values, names)[0] for title in titles}
     best = [title for title in titles if found[title] == max(found.values())]
-    best = [title for title in best if any(map(any, islice(book[title].values, HEADER_ROWS)))] or best[:1]
+    best = [
+        title for title in best if any(map(any, islice(book[title].values, HEADER_ROWS)))
+    ] or best[:1]
     if len(best) > 1 and (found[best[0]] or not names):
         raise TableError(f"{path} has such a table in each of the sheets {best}; give --sheet.")
     return str(best[0])
 
 
-def _read_cells(path: Path, worksheet: Any, kind: str) -> tuple[list[list[Any]], set[tuple[int, int]]]:
+def _read_cells(
+    path: Path, worksheet: Any, kind: str
+) -> tuple[list[list[Any]], set[tuple[int, int]]]:
     """The values, and the places of the cells whose openpyxl type is `kind`."""
     worksheet.reset_dimensions()
     rows, places, size = [], set(), 0

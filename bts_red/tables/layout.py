@@ -51,11 +51,18 @@ class Layout:
         means = np.where(n == 0, np.nan, means)
         n = np.where(np.isnan(means), 1, n)
         for name, values, bad, requirement in (
-            (self.count, n, ~((n >= 1) & (n < 1e9) & (n == n.round())), "a whole number of replicates"),
+            (
+                self.count,
+                n,
+                ~((n >= 1) & (n < 1e9) & (n == n.round())),
+                "a whole number of replicates",
+            ),
             (self.spread, sd, sd < 0, "a non-negative spread"),
         ):
             if bad.any():
-                raise table.error(int(bad.argmax()), name, f"{values[bad][0]:g} is not {requirement}.")
+                raise table.error(
+                    int(bad.argmax()), name, f"{values[bad][0]:g} is not {requirement}."
+                )
         sd = sd if self.sem is None else sd * np.sqrt(n)
         return pd.DataFrame({"row": rows, "mean": means, "sd": sd, "n": n.astype(int)})
 
@@ -74,7 +81,9 @@ def summarize(conditions: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     between = done["n"] * (done["mean"] - done["group"].map(mean)) ** 2
     sd = np.sqrt(total(within * done["sd"].fillna(0) ** 2 + between) / (total(within + 1) - 1))
     distinct = conditions.drop_duplicates().reset_index(drop=True)
-    return with_columns(distinct, {"n": n.reindex(distinct.index, fill_value=0), "mean": mean, "sd": sd})
+    return with_columns(
+        distinct, {"n": n.reindex(distinct.index, fill_value=0), "mean": mean, "sd": sd}
+    )
 
 
 def free_name(name: str, taken: Any) -> str:

@@ -17,7 +17,9 @@ import pandas as pd
 from bts_red.tables.cells import MISSING, find, fold, is_date, is_number, label, parse_number
 from bts_red.tables.files import Sheet, TableError, is_blank, load_sheet, locate_header
 
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[/%°²³^].*|[a-zµμ]{1,3}|units?|(.* )?[a-zµμ]{1,3} ?[-–−]\d.*", re.I)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/%°²³^].*|[a-zµμ]{1,3}|units?|(.* )?[a-zµμ]{1,3} ?[-–−]\d.*", re.I
+)
 
 
 @dataclass
@@ -39,7 +41,7 @@ class Table:
     missing: Sequence[str] = ()
     decimal: str | None = None
     delimiter: str | None = None
-    
+
     @classmethod
     def read(
         cls,
@@ -130,7 +132,9 @@ class Table:
         spellings = defaultdict(list)
         for text, _ in counts.most_common():
             spellings[fold(text)].append(text)
-        self.notes += [f"{name}: read {s} as one category." for s in spellings.values() if len(s) > 1]
+        self.notes += [
+            f"{name}: read {s} as one category." for s in spellings.values() if len(s) > 1
+        ]
         usual = {text: spellings[fold(text)][0] for text in counts}
         return np.array([usual[text] for text in texts], dtype=object)
 
@@ -193,7 +197,9 @@ class Table:
             self.notes += [] if note in self.notes else [note]
             return usual
         readings = " or ".join(f"{parse_number(text, mark):g}" for mark in ".,")
-        raise self.error(row, name, f"{text!r} could be {readings}. Give --decimal . or --decimal ,")
+        raise self.error(
+            row, name, f"{text!r} could be {readings}. Give --decimal . or --decimal ,"
+        )
 
     def _tidy(self, values: list[int]) -> None:
         """Refuse rows that overrun the header, and drop a units row and footnotes."""
@@ -209,7 +215,9 @@ class Table:
             self.notes.append(f"{self.source}: skipped row {numbers.pop(0)}, which holds units.")
             del self.rows[0]
         while len(self.rows) > 1 and self._is_footnote(values):
-            self.notes.append(f"{self.source}: skipped row {numbers.pop()}, a note below the table.")
+            self.notes.append(
+                f"{self.source}: skipped row {numbers.pop()}, a note below the table."
+            )
             del self.rows[-1]
         self.numbers = numbers
 
@@ -221,7 +229,9 @@ class Table:
             below = [row[column] for row in self.rows[1:] if column < len(row)]
             if text and fold(text) in {fold(cell) for cell in below} - MISSING:
                 return False  # a category that recurs: this is a row of data
-        numeric = [j for j, cell in enumerate(self.rows[1]) if _looks_numeric(cell) and j < len(first)]
+        numeric = [
+            j for j, cell in enumerate(self.rows[1]) if _looks_numeric(cell) and j < len(first)
+        ]
         units = {j: first[j] for j in numeric if fold(first[j]) not in MISSING}
         # Text in one column of results alone could be a remark on a real row.
         return any(j not in values for j in units) or any(map(_UNIT.fullmatch, units.values()))

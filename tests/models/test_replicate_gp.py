@@ -29,10 +29,15 @@ def closed_form(model, kernel, X, Y, noise, query):
 
 
 @pytest.mark.parametrize("kernel", ["se", "matern52"])
-@pytest.mark.parametrize("noise", [{"noise_model": "variance"}, {"noise_model": "log"}, {"noise_fn": rising_sd}])
+@pytest.mark.parametrize(
+    "noise", [{"noise_model": "variance"}, {"noise_model": "log"}, {"noise_fn": rising_sd}]
+)
 def test_the_pooled_posterior_equals_the_closed_form_on_raw_rows(kernel, noise):
     X, Y = simulate(uniform(15, 2), n=torch.arange(15) % 4 + 1)
-    model, query = fit(X, 7 * Y + 3, kernel=kernel, **noise), torch.cat([uniform(5, 2, seed=1), X[:1]])
+    model, query = (
+        fit(X, 7 * Y + 3, kernel=kernel, **noise),
+        torch.cat([uniform(5, 2, seed=1), X[:1]]),
+    )
     mean, covariance = closed_form(model, kernel, X, 7 * Y + 3, model.noise_variance(X), query)
     posterior = model.posterior(query)
     assert_close(posterior.mean[:, 0], mean)
@@ -56,7 +61,9 @@ def test_conditioning_is_the_closed_form_update_and_leaves_the_original():
     assert_close(updated.posterior(query).mean[:, 0], mean)
     assert_close(updated._mean().mean(query), mean)
     assert (len(model.data), len(updated.data)) == (12, 13)
-    assert_close(updated.fit().posterior(query).mean, fit(X, Y).posterior(query).mean, atol=0.1, rtol=0)
+    assert_close(
+        updated.fit().posterior(query).mean, fit(X, Y).posterior(query).mean, atol=0.1, rtol=0
+    )
 
 
 @pytest.mark.parametrize("options", [{"noise_model": "variance"}, {"noise_model": "log"}, {"n": 1}])
@@ -115,15 +122,22 @@ class TestHardData:
         X, Y = simulate(line(8), 5)
         table = Y.reshape(8, 5)
         data = ReplicateData.from_summary(line(8), table.mean(1), table.var(1), [5] * 8)
-        models = ReplicateGP(data, noise_model=noise_model).fit(), fit(X, Y, noise_model=noise_model)
+        models = (
+            ReplicateGP(data, noise_model=noise_model).fit(),
+            fit(X, Y, noise_model=noise_model),
+        )
         first, second = (model.posterior(line(5), observation_noise=True) for model in models)
         assert_close((first.mean, first.variance), (second.mean, second.variance))
 
     @pytest.mark.parametrize("scale", [1e-9, 1e9])
     def test_case_8_the_posterior_scales_with_the_response(self, noise_model, scale):
         X, Y = simulate(line(10))
-        plain, scaled = (fit(X, y, noise_model=noise_model).posterior(line(4)) for y in (Y, scale * Y))
-        assert_close((scaled.mean / scale, scaled.variance / scale**2), (plain.mean, plain.variance))
+        plain, scaled = (
+            fit(X, y, noise_model=noise_model).posterior(line(4)) for y in (Y, scale * Y)
+        )
+        assert_close(
+            (scaled.mean / scale, scaled.variance / scale**2), (plain.mean, plain.variance)
+        )
 
     def test_case_10_two_noise_levels_are_recovered(self, noise_model):
         X, Y = simulate(line(40), 10, sd=lambda X: torch.where(X[:, 0] < 0.5, 0.1, 1.0))
@@ -146,7 +160,9 @@ def test_bad_options_are_refused_by_name(options, message):
         ReplicateGP(ReplicateData.from_replicates(*simulate(line(3))), **options).fit()
 
 
-@pytest.mark.parametrize(("size", "message"), [(0, "gen_initial_batch"), (10_001, "limit of 10,000")])
+@pytest.mark.parametrize(
+    ("size", "message"), [(0, "gen_initial_batch"), (10_001, "limit of 10,000")]
+)
 def test_no_data_and_too_much_data_say_what_to_do(size, message):
     with pytest.raises(ValueError, match=message):
         ReplicateGP(ReplicateData.from_replicates(*simulate(line(size), 1)))

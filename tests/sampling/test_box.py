@@ -26,7 +26,10 @@ CUTS = {
     ),
     "fixed and cut": (
         {"fixed_features": {0: 0.9}, "inequality_constraints": [(ALL, torch.ones(3), 2.0)]},
-        [{"type": "eq", "fun": lambda x: x[0] - 0.9}, {"type": "ineq", "fun": lambda x: x.sum() - 2}],
+        [
+            {"type": "eq", "fun": lambda x: x[0] - 0.9},
+            {"type": "ineq", "fun": lambda x: x.sum() - 2},
+        ],
     ),
     "one point": (
         {"inequality_constraints": [(ALL, torch.ones(3), 3.0)]},
@@ -52,5 +55,8 @@ def test_maxima_are_feasible_and_as_high_as_slsqp_finds(cut):
             return -paths.values(torch.from_numpy(x)[None])[index, 0].item()
 
         starts = np.random.default_rng(0).random((6, 3))
-        results = [minimize(loss, x, method="SLSQP", bounds=[(0, 1)] * 3, constraints=constraints) for x in starts]
+        results = [
+            minimize(loss, x, method="SLSQP", bounds=[(0, 1)] * 3, constraints=constraints)
+            for x in starts
+        ]
         assert loss(top) <= min(result.fun for result in results if result.success) + 1e-4

@@ -15,7 +15,9 @@ def draw(model, num, seed=0, **goal):
 
 def rough_model(**options):
     """Every other condition is higher, which no smooth kernel explains."""
-    X, Y = simulate(line(41), f=lambda X: X[:, 0] + 0.3 * (40 * torch.pi * X[:, 0]).cos(), sd=lambda X: 0.3)
+    X, Y = simulate(
+        line(41), f=lambda X: X[:, 0] + 0.3 * (40 * torch.pi * X[:, 0]).cos(), sd=lambda X: 0.3
+    )
     model = fit(X, Y, **options)
     assert model._mean().roughness > 0.05
     return model
@@ -46,7 +48,9 @@ def test_maximizers_are_distributed_as_under_exact_joint_sampling():
 
 
 @pytest.mark.parametrize("kernel", ["se", "matern52"])
-@pytest.mark.parametrize("noise", [{"noise_model": "variance"}, {"noise_model": "log"}, {"noise_fn": rising_sd}])
+@pytest.mark.parametrize(
+    "noise", [{"noise_model": "variance"}, {"noise_model": "log"}, {"noise_fn": rising_sd}]
+)
 @pytest.mark.parametrize("goal", [{}, {"omega": 0.3, "maximize": False}])
 def test_closed_form_gradients_match_autograd(kernel, noise, goal):
     paths, X = draw(fitted(15, 3, kernel=kernel, **noise), 2, **goal), uniform(2, 4, 3, seed=1)
