@@ -1,8 +1,23 @@
-"""Small simulated experiments that the tests share."""
+"""Small simulated experiments, and other things that the tests share."""
+
+import subprocess
+import sys
+from pathlib import Path
 
 import torch
 
 from bts_red import ReplicateData, ReplicateGP
+
+ROOT = Path(__file__).parents[1]
+SAMPLES = ROOT / "tests" / "samples"
+
+
+def run_python(*arguments, check=True, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert not (check and done.returncode), done.stderr
+    return done
 
 
 def tensor(values):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -62,6 +63,8 @@ class Options:
 
     def __post_init__(self) -> None:
         goal = self.goal(maximize=True)
+        if self.seed is None:  # drawn once, so that it can be stored
+            object.__setattr__(self, "seed", secrets.randbits(32))
         for name, value in (
             ("omega", goal.omega),
             ("beta", goal.beta),
@@ -126,9 +129,14 @@ class Planner:
         pending: Sequence[Condition] = (),
         carry: Carry = None,
         fixed: Mapping[str, Any] | None = None,
+        max_conditions: int | None = None,
     ) -> Plan:
         """Round `number`, from 1. Until two conditions have results it is an initial design."""
         space, options = self.space, self.options
+        if max_conditions is not None:
+            options = replace(
+                options, allocator=replace(options.allocator, max_conditions=max_conditions)
+            )
         domain, tested = space.domain(fixed), dict.fromkeys(o.condition for o in self.observations)
         if len(tested) < 2:
             taken = list(dict.fromkeys([*tested, *pending]))
