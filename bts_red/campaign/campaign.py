@@ -211,7 +211,8 @@ class Campaign:
                 )
             if number not in self._successful_rounds():
                 raise RuntimeError(
-                    f"Every replicate of round {number} failed. The last: {last.reason}\n{last.details}"
+                    f"Every replicate of round {number} failed. The last: {last.reason}\n"
+                    f"{last.details}"
                 )
             work = []
         return self.recommend()

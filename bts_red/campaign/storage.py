@@ -17,7 +17,8 @@ _SCHEMA = (
     "CREATE TABLE rounds (number INTEGER PRIMARY KEY, carry TEXT NOT NULL)",
     """CREATE TABLE replicates (
         id TEXT NOT NULL, round INTEGER NOT NULL, status TEXT NOT NULL, condition TEXT NOT NULL,
-        proposed TEXT NOT NULL, response TEXT NOT NULL, n INTEGER NOT NULL, sd REAL, reason TEXT)""",
+        proposed TEXT NOT NULL, response TEXT NOT NULL, n INTEGER NOT NULL, sd REAL,
+        reason TEXT)""",
     "CREATE UNIQUE INDEX current ON replicates (id) WHERE status != 'corrected'",
     "CREATE TABLE tables_told (digest TEXT PRIMARY KEY)",
     f"PRAGMA application_id = {_APPLICATION_ID}",

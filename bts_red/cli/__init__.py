@@ -12,7 +12,7 @@ class _Group(click.Group):
         return list(self.commands)
 
     def invoke(self, context: click.Context) -> Any:
-        """The library reports a user's mistake as one of these, with a message that stands alone."""
+        """The library reports a user's mistake as one of these, with a complete message."""
         try:
             return super().invoke(context)
         except BrokenPipeError:

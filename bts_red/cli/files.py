@@ -174,10 +174,6 @@ def _factor_settings(
     for option, names in (("--log", log), ("--linear", linear)):
         for name in _among(numeric, option, names):
             specs[name]["log"] = option == "--log"
-    shared.say(
-        [
-            "Searching these factors (change them with --range, --levels, --log, --linear or --categorical):"
-        ]
-    )
+    shared.say(["Searching (override with --range, --levels, --log, --linear or --categorical):"])
     shared.say(f"  {name}: {describe_factor(spec)}" for name, spec in specs.items())
     return specs

@@ -133,7 +133,10 @@ def plot_cross_validation(campaign: Campaign) -> Figure:
         ecolor="#c5d8ea",
     )
     axes.axline((check.observed.mean(),) * 2, slope=1, color=_GREY, linestyle="--")
-    summary = f"explains {max(check.explained, 0):.0%} of the variance; {check.covered:.0%} inside their 95% intervals"
+    summary = (
+        f"explains {max(check.explained, 0):.0%} of the variance; "
+        f"{check.covered:.0%} inside their 95% intervals"
+    )
     axes.set(xlabel="observed mean", ylabel="predicted without it")
     axes.set_title("\n".join(filter(None, [check.warning, summary])), fontsize=10)
     return figure

@@ -35,7 +35,7 @@ class CrossValidation(NamedTuple):
         if len(self.observed) < 5:
             return "There are too few conditions to judge the model."
         if self.explained < 0.25:
-            return "The model predicts poorly: noise, or something not recorded, outweighs the factors."
+            return "The model predicts poorly: noise or an unrecorded cause outweighs the factors."
         if self.covered < 0.8:
             return "The model is overconfident: its intervals are too narrow."
         return None

@@ -88,7 +88,7 @@ class Box(Domain):
         return self._stages[0][0] if self.polytope is None else _POLYTOPE_CLIMBERS
 
     def climb(self, paths: ObjectivePaths, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """The best few local maxima reached from `num x r x d` feasible starts, and their values."""
+        """The best few maxima reached from `num x r x d` feasible starts, and their values."""
         origin, span = self.bounds[0], torch.where(self._span > 0, self._span, 1.0)
         unit = span / 3 if paths.lengthscale is None else paths.lengthscale.minimum(span)
         slope_unit, exact = unit / paths.sd, True

@@ -10,30 +10,14 @@ from typing import Any
 
 import numpy as np
 
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "nan",
-        "nd",
-        "n.d.",
-        "n.d",
-        "null",
-        "-",
-        "--",
-        "–",
-        "—",
-        "failed",
-    ]
-)
+_WORDS = ("na", "n/a", "n.a.", "#n/a", "nan", "nd", "n.d.", "n.d", "null", "failed")
+MISSING = frozenset(("", "-", "--", "–", "—", *_WORDS))
 # A spreadsheet runs text that starts with one of these, so CSV output guards it with a quote.
 FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@])")
 DATE = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}:\d\d(:\d\d)?"
-    r"|(\d{1,2}[-./ ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?(?(4)|[-./ ]+\d+).*",
+    r"|(\d{1,2}[-./ ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+    r"(?(4)|[-./ ]+\d+).*",
     re.IGNORECASE,
 )
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")

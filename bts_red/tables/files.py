@@ -20,7 +20,7 @@ HEADER_ROWS = 100  # the header must be among the first of these
 UNCOMPUTED = "a formula with no saved result (open the file in a spreadsheet program and save it)"
 
 _DELIMITERS = ",;\t|"
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "cp936", "cp949", "cp950")  # fmt: skip
+_CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950)]
 
 
 class TableError(ValueError):
@@ -127,10 +127,13 @@ def _split_text(path: Path, text: str, names: Sequence[str], notes: list[str]) -
         lines = io.StringIO(text, newline="")
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
-    def evidence(delimiter: str) -> tuple[int, int]:
+    def evidence(delimiter: str) -> tuple[int, int, int]:
         head = list(islice(records(delimiter, strict=False), HEADER_ROWS))
         found, index = locate_header(([_unguard(c) for c in row] for row in head), names)
-        return found, len(head[index]) if head else 0
+        width = len(head[index]) if head else 0
+        # With no names to look for, the delimiter is the one that splits the most rows alike.
+        alike = 0 if names or width < 2 else sum(len(row) == width for row in head)
+        return found, alike, width
 
     if sum(text.count(mark) for mark in _DELIMITERS + "\n") > MAX_CELLS:
         raise _too_many_cells(path)
@@ -214,7 +217,8 @@ def _read_cells(
 ) -> tuple[list[list[Any]], set[tuple[int, int]]]:
     """The values, and the places of the cells whose openpyxl type is `kind`."""
     worksheet.reset_dimensions()
-    rows, places, size = [], set(), 0
+    places: set[tuple[int, int]] = set()
+    rows, size = [], 0
     for index, row in enumerate(worksheet.iter_rows()):
         size += len(row) + 1
         if size > MAX_CELLS:

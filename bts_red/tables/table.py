@@ -127,7 +127,7 @@ class Table:
                 slip = counts[text] == 1 or figures > 3 or fold(text) in MISSING
                 slip = slip or is_date(cell) or text[0].isdigit() or text[0] == "#"
                 if figures and text in words and slip:
-                    hint = f"Correct it or, if the column holds categories, give --categorical {name!r}."
+                    hint = f"Correct it or, if these are categories, give --categorical {name!r}."
                     raise self.error(row, name, f"{_not_a_number(cell)} {hint}")
         spellings = defaultdict(list)
         for text, _ in counts.most_common():
@@ -257,4 +257,7 @@ def _not_a_number(cell: Any) -> str:
 
 def _widest(raw: Sheet) -> int:
     widths = [sum(bool(label(cell)) for cell in row) for row in raw.rows[:100]]
-    return widths.index(max(widths))
+    top = widths.index(max(widths))
+    if any(map(_looks_numeric, raw.rows[top])):
+        raise TableError(f"{raw.source}, row {top + 1}: expected a name for every column.")
+    return top

@@ -1,0 +1,122 @@
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+from bts_red import Campaign
+from bts_red.tables.writing import to_csv
+from tests.campaign.campaigns import make, measure, play
+from tests.helpers import SAMPLES
+
+OPEN = """
+import os, sys, pandas as pd
+from bts_red import Campaign
+from bts_red.campaign.storage import Transaction
+campaign = Campaign.open(sys.argv[1])
+def tell(name, size):
+    ids = [f"{name}/{i}" for i in range(size)]
+    campaign.tell(pd.DataFrame({"id": ids, "x": 1.0, "kind": "a", "y": range(size)}))
+"""
+# A cache of one page makes SQLite write into the file itself before the commit.
+STALL_IN_MID_WRITE = """
+tell("acknowledged", 3)
+save = Transaction.save
+def stall(self, records):
+    self._run("PRAGMA cache_size = 1")
+    save(self, records)
+    print("writing", flush=True)
+    input()
+Transaction.save = stall
+tell("lost", 2000)
+"""
+RACE = """
+print("ready", flush=True)
+input()
+for i in range(20):
+    tell(f"{os.getpid()}/{i}", 2)
+    tell(f"shared/{i}", 1)
+"""
+
+
+def start(code, path):
+    return subprocess.Popen(
+        [sys.executable, "-c", OPEN + code, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    )
+
+
+def test_case_11_a_reopened_campaign_proposes_the_same_batch_with_its_carry_over(tmp_path):
+    options = {"seed": 4, "effective_noise": 1e-12, "n_max": 5}
+    kept, stored = play(make(**options), 2), play(make(path=tmp_path / "c.db", **options), 2)
+    with stored._store.transaction() as transaction:
+        (x, kind), owed = transaction.last_round()[1]
+    batch = Campaign.open(tmp_path / "c.db").ask()
+    assert_frame_equal(batch, kept.ask())
+    assert batch.set_index(["x", "kind"])["n"][x, kind] >= owed > 0
+
+
+def test_a_kill_in_mid_write_loses_nothing_acknowledged(tmp_path):
+    make(path=(path := tmp_path / "c.db"))
+    size = path.stat().st_size
+    with start(STALL_IN_MID_WRITE, path) as process:
+        assert process.stdout.readline().strip() == b"writing" and path.stat().st_size > size
+        process.kill()
+    assert Campaign.open(path).export()["y"].tolist() == [0, 1, 2]
+
+
+def test_two_processes_tell_at_once(tmp_path):
+    campaign = make(path=tmp_path / "c.db")
+    with start(RACE, tmp_path / "c.db") as first, start(RACE, tmp_path / "c.db") as second:
+        for process in (first, second):
+            process.stdout.readline()
+        for process in (first, second):
+            process.stdin.write(b"\n")
+            process.stdin.flush()
+    assert first.returncode == second.returncode == 0 and len(campaign.export()) == 100
+
+
+def newer(path):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.execute("PRAGMA user_version = 99")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (newer, "format 99, newer"),
+        (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
+        (
+            lambda path: path.write_bytes(path.read_bytes().replace(b'"factors"', b'"fuctors"')),
+            "damaged",
+        ),
+        (lambda path: path.write_text("x,y\n1,2\n" * 50), "not a campaign"),
+        (lambda path: path.write_text(""), "not a bts_red campaign"),
+    ],
+)
+def test_an_unusable_file_is_named_and_left_untouched(tmp_path, spoil, message):
+    play(make(path=(path := tmp_path / "c.db")), 1)
+    spoil(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        Campaign.open(path)
+    with pytest.raises(FileExistsError):
+        make(path=path)
+    assert path.read_bytes() == before
+
+
+def test_a_file_of_format_1_opens_whole_and_continues(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "campaign-v1.db", tmp_path))
+    assert to_csv(campaign.export()) == (SAMPLES / "campaign-v1.csv").read_text()
+    assert campaign.tell(measure(campaign.pending(run_sheet=True)))["added"] == 11
+    assert campaign.ask()["n"].sum() == 12
+
+
+def test_users_text_is_never_sql(tmp_path):
+    text = "'); DROP TABLE replicates; --"
+    campaign = make({text: {"categories": [text, "b"]}}, path=tmp_path / "a?b#c %.db")
+    campaign.tell(pd.DataFrame({"id": [text], text: [text], "y": [1]}))
+    assert Campaign.open(tmp_path / "a?b#c %.db").export()[text].tolist() == [text]
