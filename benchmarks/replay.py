@@ -4,7 +4,9 @@ from pathlib import Path
 
 import click
 import pandas as pd
+import torch
 
+from benchmarks.machine import device_option
 from benchmarks.regret.catalog import TASKS, Run
 from benchmarks.regret.trial import run_trial
 
@@ -13,11 +15,11 @@ from benchmarks.regret.trial import run_trial
 @click.argument("problems", nargs=-1, type=click.Choice(list(TASKS)))
 @click.option("--data", required=True, type=click.Path(exists=True, path_type=Path))
 @click.option("--seeds", default=10, show_default=True, type=click.IntRange(1))
-@click.option("--device", default="cpu", show_default=True)
-def main(problems: tuple[str, ...], data: Path, seeds: int, device: str) -> None:
+@device_option
+def main(problems: tuple[str, ...], data: Path, seeds: int, device: torch.device) -> None:
     columns = {}
     for name in problems or ("crossed_barrel", "rice_planting"):
-        records = [run_trial(Run(name, "ours", seed), data, device) for seed in range(seeds)]
+        records = [run_trial(Run(name, "ours", seed), data, str(device)) for seed in range(seeds)]
         regret = pd.DataFrame(record["regret"]["posterior"] for record in records)
         columns[f"{name} (B = {TASKS[name].budget})"] = regret.mean()
     table = pd.DataFrame(columns).rename(index=lambda index: index + 1).rename_axis("round")

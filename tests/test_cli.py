@@ -9,7 +9,13 @@ from bts_red.cli import main
 from tests.helpers import run_python
 
 RESULTS = "dose,kind,y\n1,a,1\n1,a,2\n5,b,4\n5,b,-1\n9,a,3\n9,a,2\n"
-SETTINGS = 'budget = 8\nresponse = "y"\n[factors]\ndose = {low = 1, high = 9, step = 0.5}\nkind = {categories = ["a", "b"]}\n'
+SETTINGS = """
+budget = 8
+response = "y"
+[factors]
+dose = {low = 1, high = 9, step = 0.5}
+kind = {categories = ["a", "b"]}
+"""
 READ = "r.csv --factors dose,kind --response y"
 
 

@@ -98,7 +98,7 @@ METHODS = {
     "gp_ucb": Method(_plain(baselines.SequentialUCB, heteroscedastic=False), _BOTH),
     "het_gp_ucb": Method(_plain(baselines.SequentialUCB, heteroscedastic=True), _BOTH),
     "rahbo": Method(_plain(baselines.SequentialUCB, heteroscedastic=True), _BOTH),
-    "qlognei": Method(_plain(baselines.NoisyExpectedImprovement, n=5)),
+    **{f"qlognei_{n}": Method(_plain(baselines.NoisyExpectedImprovement, n=n)) for n in (2, 5)},
     "random": Method(_plain(baselines.RandomSearch, n=5), _BOTH),
 }
 
@@ -109,30 +109,22 @@ class Run(NamedTuple):
     seed: int
 
 
+_SEQUENTIAL = ("gp_ts", "gp_ucb", "het_gp_ucb")
+_RISK_AWARE = ("ours", "paper_0.2", "paper_0.3", "ts_5", "ts_10", "ts_20", "rahbo", "random")
+_MAIN = ("ours", "ours_setup", "paper_0.3", "ts_1", "ts_1_setup", "ts_5_setup", "qlognei_5")
+
+
 def _seeds_for(task: str, method: str, seeds: int) -> int:
-    """How many seeds a pair gets: none where it does not apply, fewer where it is slow or minor."""
-    sequential = method in ("gp_ts", "gp_ucb", "het_gp_ucb", "rahbo")
-    if method.startswith("known") or method.endswith("_us"):
+    """How many seeds a pair gets: none where it does not apply, and fewer where it is slow."""
+    if method.startswith("known") or METHODS[method].uncertainty_start:
         return seeds if task == "synthetic" else 0
     if TASKS[task].omega < 1:
-        if method not in (
-            "ours",
-            "paper_0.2",
-            "paper_0.3",
-            "ts_5",
-            "ts_10",
-            "ts_20",
-            "rahbo",
-            "random",
-        ):
-            return 0
-    elif method == "rahbo":
+        return seeds if method in _RISK_AWARE else 0
+    if method == "rahbo" or (TASKS[task].costly and method in (*_SEQUENTIAL, "qlognei_2")):
         return 0
-    third = max(seeds // 3, 1)
-    minor = sequential or method in ("paper_0.2", "ts_5", "ts_10", "ts_20", "random")
     if TASKS[task].costly:
-        return 0 if sequential else max(third // 2, 1) if minor or method == "qlognei" else third
-    return third if method == "qlognei" or (minor and not task.startswith("synthetic")) else seeds
+        return max(seeds // (3 if method in _MAIN else 6), 1)
+    return max(seeds // 3, 1) if method in (*_SEQUENTIAL, "qlognei_2") else seeds
 
 
 def runs(tasks: list[str], methods: list[str], seeds: int, first_seed: int = 0) -> Iterator[Run]:

@@ -48,7 +48,8 @@ def get_next_batch(
     """
     node, experiment = _node_of(client), experiment_of(client)
     Translation(experiment, node._device).check_fixed(fixed_parameters or {})
-    allocator, trials = node._options.allocator, {}
+    allocator = node._options.allocator
+    trials: dict[int, Any] = {}
     room = max(int(allocator.budget // (max(allocator.n_min, 2) + allocator.setup_cost)), 1)
     room = min(room, allocator.max_conditions or room)
 
@@ -99,7 +100,7 @@ def complete_replicates(
             f"`trial_index` must be a running trial, got {trial_index}, which {state}."
         )
     columns = _columns(values, list(weights))
-    total = sum(weight * columns[name] for name, weight in weights.items())
+    total = np.sum([weight * columns[name] for name, weight in weights.items()], axis=0)
     succeeded = ~np.isnan(total)
     if not succeeded.any():
         client.mark_trial_failed(trial_index, "No replicate succeeded.")
@@ -111,7 +112,7 @@ def complete_replicates(
             sem = kept.std(ddof=1) / math.sqrt(len(kept)) if len(kept) > 1 else math.nan
             results[name] = float(kept.mean()), float(sem)
     if len(weights) > 1 and succeeded.sum() > 1:  # the metrics' own errors miss their correlation
-        results[LOG_SD] = math.log(max(np.std(total, ddof=1, where=succeeded), 1e-150))
+        results[LOG_SD] = math.log(max(float(total[succeeded].std(ddof=1)), 1e-150))
     client.complete_trial(trial_index, results)
     hand_over_if_due(client)
 

@@ -69,7 +69,7 @@ class Space:
             rows = [(self._encoded_candidates - X[i]).abs().sum(1).argmin() for i in range(len(X))]
             return [tuple(self._candidates[int(row)]) for row in rows]
         # Dropping digits could carry a value across a constraint.
-        exact = np.vstack([self._constraints.A, self._constraints.E]).any(0)
+        exact = self._constraints.involved
         return [
             tuple(factor.value(*pair) for factor, *pair in zip(self.factors, numbers, exact))
             for numbers in decode(self._axes, X).tolist()

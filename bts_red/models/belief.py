@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import torch
 from botorch.models.model import Model
@@ -17,7 +18,7 @@ from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
 from bts_red.models.replicate_gp import MAX_CONDITIONS, ReplicateGP
 from bts_red.models.stock import WIDTH, Posterior, read_stock_model
 
-NoiseArgument = Callable[[Tensor], Tensor] | Model | None
+NoiseArgument: TypeAlias = Callable[[Tensor], Tensor] | Model | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Belief:
     @classmethod
     def of(cls, model: Model, noise: NoiseArgument = None) -> Belief:
         """Read `model`. A given `noise` replaces the model's own."""
+        believed: Noise
         if not isinstance(model, ReplicateGP):
             mean, X = read_stock_model("model", model)
             span = (X.amax(0) - X.amin(0)).double()

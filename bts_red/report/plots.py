@@ -32,8 +32,10 @@ def plot_progress(campaign: Campaign) -> Figure:
     axes.scatter(
         rounds, [r.mean for r in results], 8, _GREY, alpha=0.5, label="results", rasterized=True
     )
-    style = {"color": _BLUE, "marker": "o", "capsize": 3, "label": "recommendation, 95% interval"}
-    axes.errorbar(history["round"], history["mean"], 1.96 * history["sem"], **style)
+    error, text = 1.96 * history["sem"], "recommendation, 95% interval"
+    axes.errorbar(
+        history["round"], history["mean"], error, fmt="o-", c=_BLUE, capsize=3, label=text
+    )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="round", ylabel=_plain(response_name(campaign)))
     axes.legend()

@@ -48,6 +48,11 @@ class Constraints:
         return cls(-A, -b, *_dense("equality_constraints", equality_constraints, dim), fixed)
 
     @property
+    def involved(self) -> np.ndarray:
+        """Which inputs appear in a linear constraint."""
+        return np.asarray(np.vstack([self.A, self.E]).any(0))
+
+    @property
     def is_linear(self) -> bool:
         """Whether there is any constraint beyond fixed features."""
         return len(self.b) + len(self.e) > 0

@@ -74,7 +74,9 @@ class Mixed(Domain):
 
         owner = np.repeat(np.arange(len(axes)), [axis.width for axis in axes])
         bounds = encode(axes, torch.from_numpy(limits))
-        frozen = np.array([axes[j].width > 1 and j not in constraints.fixed for j in owner])
+        frozen = np.array(
+            [axes[j].width > 1 and j not in constraints.fixed for j in owner.tolist()]
+        )
         bounds[0, frozen], bounds[1, frozen] = 0.0, 1.0
         self._box = Box(bounds.to(device), self._in_unit_cube(owner), frozen)
         self.bounds = self._box.bounds
@@ -154,7 +156,7 @@ class Mixed(Domain):
             return values
         inside = stream.put(self._polytope.sample(n, stream.host))
         inside = self._limits[0] + inside * (self._limits[1] - self._limits[0])
-        involved = stream.put(np.vstack([self._constraints.A, self._constraints.E]).any(0))
+        involved = stream.put(self._constraints.involved)
         return torch.where(involved & ~self._constraints.hold(values)[:, None], inside, values)
 
     def _round(self, values: Tensor, stream: Stream | None = None) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bts_red.tables.files import TableError
+from bts_red.tables.sheet import TableError
 from bts_red.tables.table import Table
 
 

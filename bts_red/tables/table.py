@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 
 from bts_red.tables.cells import MISSING, find, fold, is_date, is_number, label, parse_number
-from bts_red.tables.files import Sheet, TableError, is_blank, load_sheet, locate_header
+from bts_red.tables.files import load_sheet
+from bts_red.tables.sheet import Sheet, TableError, is_blank, locate_header
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%°²³^].*|[a-zµμ]{1,3}|units?|(.* )?[a-zµμ]{1,3} ?[-–−]\d.*", re.I
 )
+_TOTALS = {"total", "totals", "sum", "subtotal", "grand total"}
 
 
 @dataclass
@@ -129,6 +131,13 @@ class Table:
                 if figures and text in words and slip:
                     hint = f"Correct it or, if these are categories, give --categorical {name!r}."
                     raise self.error(row, name, f"{_not_a_number(cell)} {hint}")
+            for row, text in enumerate(texts):
+                totals = _TOTALS if row < len(texts) - 1 else _TOTALS | {"mean", "average"}
+                if counts[text] == 1 and fold(text).rstrip(":") in totals:
+                    cause = (
+                        f"{text!r} looks like a row of totals. Remove it, or give --categorical."
+                    )
+                    raise self.error(row, name, cause)
         spellings = defaultdict(list)
         for text, _ in counts.most_common():
             spellings[fold(text)].append(text)
@@ -225,6 +234,8 @@ class Table:
         first = [label(cell) for cell in self.rows[0]]
         if any(_looks_numeric(cell) or is_date(cell) for cell in self.rows[0]):
             return False
+        if {fold(text) for text in first} <= {"", "-", "–"} and not first[0]:
+            return True  # no column has a unit
         for column, text in enumerate(first):
             below = [row[column] for row in self.rows[1:] if column < len(row)]
             if text and fold(text) in {fold(cell) for cell in below} - MISSING:

@@ -79,5 +79,5 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_without_ax_the_import_names_the_extra():
-    code = "import sys; sys.modules['ax'] = None; import bts_red; bts_red.ReplicateGP; import bts_red.ax"
+    code = "import sys; sys.modules['ax'] = None; from bts_red import Campaign; import bts_red.ax"
     assert "bts_red[ax]" in run_python("-c", code, check=False).stderr.splitlines()[-1]

@@ -3,8 +3,8 @@ import math
 import pandas as pd
 import pytest
 
-from bts_red.tables.files import TableError
 from bts_red.tables.layout import Layout, summarize
+from bts_red.tables.sheet import TableError
 from bts_red.tables.table import Table
 
 LONG = pd.DataFrame({"n": [1, 1, 1, 2, 2, 2], "y": [1, 2, 6, 4, math.nan, 8]})

@@ -11,8 +11,9 @@ from openpyxl import Workbook
 
 from bts_red.tables import files
 from bts_red.tables.cells import parse_number
-from bts_red.tables.files import TableError
+from bts_red.tables.sheet import TableError
 from bts_red.tables.table import Table
+from bts_red.tables.workbook import MAX_UNPACKED_BYTES
 
 CLEAN = "dose,variété,size\n0.5,früh,1.25\n1.5,spät,\n1.5,früh,-3\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -62,6 +63,7 @@ def read(tmp_path):
         CLEAN.replace("dose", "DOSE").replace("1.5,früh", "1.5, Früh\u00a0"),
         CLEAN.replace("-3", "−3"),
         "Trial 7, spring\n\n" + CLEAN.replace("size\n", "size\nmg/l,,cm\n") + "* weighed by hand\n",
+        CLEAN.replace("size\n", "size\n,-,-\n"),
         GERMAN,
         "sep=;\n" + GERMAN,
         workbook(notes=[["nothing here"]], results=[["Trial 7"], [], *ROWS]),
@@ -102,6 +104,8 @@ def test_a_marker_of_missing_values_matches_as_a_number(read):
         (CLEAN.replace("size", "size,size"), "2 columns named 'size'"),
         (CLEAN.replace("size", "area"), "no column 'size'.*'area'"),
         ('dose,variété,size\n1,a,"1,250"\n', "could be 1250 or 1.25"),
+        (CLEAN + "3.5,Total,-1.75\n", "row 5, column 'variété'.*row of totals"),
+        (CLEAN.encode().replace("ä".encode(), b"\xe4"), "line 3: a character is not UTF-8"),
         ("", "is empty"),
         (b"PK\x03\x04 broken", "not a readable XLSX"),
         (bytes(range(256)), "binary|not readable"),
@@ -125,7 +129,7 @@ def test_files_past_a_limit_are_refused_unread(read):
         read("," * (files.MAX_CELLS + 1))
     bomb = io.BytesIO()
     with zipfile.ZipFile(bomb, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("xl/sharedStrings.xml", bytes(files.MAX_UNPACKED_BYTES + 1))
+        archive.writestr("xl/sharedStrings.xml", bytes(MAX_UNPACKED_BYTES + 1))
     with pytest.raises(TableError, match="unpacks past the limit of 100 MB"):
         read(bomb.getvalue())
 

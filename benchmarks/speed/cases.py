@@ -1,0 +1,179 @@
+"""What is timed. Each function returns rows of a table."""
+
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks.speed import peers
+from benchmarks.speed.meters import Traffic, measure
+from bts_red import ReplicateData, ReplicateGP, ReplicationAllocator, gen_replicated_batch
+from bts_red._random import Stream
+from bts_red.generation import make_domain
+from bts_red.models.belief import Belief
+from bts_red.sampling.objective import Goal, ObjectivePaths
+
+Row = dict[str, Any]
+_QUALITY_PATHS = 128
+
+
+class Case:
+    """A simulated experiment whose noise varies with x, and our side of each comparison."""
+
+    def __init__(
+        self, size: int, dim: int, device: torch.device, paths: int = 32, n: int = 4
+    ) -> None:
+        self.label, self.device, self.paths = (
+            {"conditions": size, "d": dim, "paths": paths},
+            device,
+            paths,
+        )
+        self.stream = Stream(size, dim, device)
+        self.bounds = torch.stack([torch.zeros(dim), torch.ones(dim)]).double().to(device)
+        X, weights = self.stream.uniform(size, dim), self.stream.normal(dim, 8) * 5 / dim**0.5
+        f = (X @ weights + 6 * self.stream.uniform(8)).cos().sum(1) / 2
+        self.X = X.repeat_interleave(n, 0)
+        self.Y = f.repeat_interleave(n) + (0.1 + 0.4 * self.X[:, 0]) * self.stream.normal(size * n)
+        self.data = ReplicateData.from_replicates(self.X, self.Y)
+
+    def fit(self, warm_start: ReplicateGP | None = None) -> ReplicateGP:
+        return ReplicateGP(self.data, bounds=self.bounds).fit(warm_start=warm_start)
+
+    def last_rounds_model(self) -> ReplicateGP:
+        """A model that lacks a round of the data."""
+        size = self.label["conditions"]
+        rows = len(self.X) // size * max(size - 32, size // 2)
+        return ReplicateGP(
+            ReplicateData.from_replicates(self.X[:rows], self.Y[:rows]), bounds=self.bounds
+        ).fit()
+
+    def plan(self, model: ReplicateGP, choices: Tensor | None = None) -> None:
+        domain = {"bounds": self.bounds} if choices is None else {"choices": choices}
+        allocator = ReplicationAllocator(2 * self.paths, n_min=2)
+        gen_replicated_batch(model, allocator, seed=self.stream.seed(), **domain)  # type: ignore[arg-type]
+
+    @torch.no_grad()
+    def draw_and_maximize(self, model: ReplicateGP, num: int) -> tuple[ObjectivePaths, Tensor]:
+        paths = ObjectivePaths(Belief.of(model), Goal(), num, self.stream)
+        return paths, make_domain(self.bounds, None).maximize(paths, self.data.X, self.stream)
+
+    def time(
+        self, repeats: int, **works: Callable[[], Any]
+    ) -> tuple[dict[str, float], dict[str, float]]:
+        """Run the `works` in turn, and return their median seconds and their peak megabytes."""
+        rounds = [
+            {name: measure(work, self.device) for name, work in works.items()}
+            for _ in range(repeats)
+        ]
+        seconds = {name: statistics.median(r[name].seconds for r in rounds) for name in works}
+        return seconds, {name: max(r[name].megabytes for r in rounds) for name in works}
+
+
+def against_stock(case: Case, repeats: int) -> Row:
+    model, earlier, fitted = case.fit(), case.last_rounds_model(), []
+    seconds, memory = case.time(
+        repeats,
+        paths=lambda: case.draw_and_maximize(model, case.paths),
+        cold=lambda: case.plan(case.fit()),
+        warm=lambda: case.plan(case.fit(earlier)),
+        stock_fit=lambda: fitted.append(peers.fit_both(case.data)),
+        stock_paths=lambda: peers.draw_and_maximize(fitted.pop(), case.bounds, case.paths),
+    )
+    stock_round = seconds["stock_fit"] + seconds["stock_paths"]
+    paths, tops = case.draw_and_maximize(model, _QUALITY_PATHS)
+    ours = paths.value_and_gradient(tops[:, None], case.bounds)[0].flatten()
+    matched = ours >= peers.maxima_of(paths, case.bounds) - 0.01 * paths.sd
+    gps = (model._mean_gp, model._noise_gp) if len(case.data) <= 1000 else ()
+    return case.label | {
+        "paths s": seconds["paths"],
+        "stock paths s": seconds["stock_paths"],
+        "paths ×": seconds["stock_paths"] / seconds["paths"],
+        "cold s": seconds["cold"],
+        "warm s": seconds["warm"],
+        "stock round s": stock_round,
+        "cold ×": stock_round / seconds["cold"],
+        "warm ×": stock_round / seconds["warm"],
+        "MB": memory["cold"],
+        "stock MB": max(memory["stock_fit"], memory["stock_paths"]),
+        "maxima matched %": 100 * matched.double().mean().item(),
+        "fit lead, nats": min((peers.likelihood_lead(gp) for gp in gps if gp), default=None),
+    }
+
+
+def against_other_peers(case: Case, repeats: int, num_choices: int) -> Iterator[Row]:
+    model, stock = case.fit(), peers.fit_both(case.data)
+    choices = case.stream.uniform(num_choices, case.label["d"])
+    pairs: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {
+        f"MaxPosteriorSampling on {num_choices:,} choices": (
+            lambda: case.plan(model, choices),
+            lambda: peers.sample_choices(stock, choices, case.paths),
+        ),
+        "qLogNoisyExpectedImprovement, 10 points": (
+            lambda: case.plan(model),
+            lambda: peers.expected_improvement(stock, case.bounds),
+        ),
+        "hetGPy's fit": (case.fit, lambda: peers.fit_hetgpy(case.X, case.Y)),
+    }
+    for name, (ours, peer) in pairs.items():
+        seconds, memory = case.time(repeats, ours=ours, peer=peer)
+        times = {
+            "ours s": seconds["ours"],
+            "peer s": seconds["peer"],
+            "×": seconds["peer"] / seconds["ours"],
+        }
+        yield {"peer": name, **times, "peer MB": memory["peer"]}
+
+
+def at_scale(device: torch.device, shrink: int = 1) -> Iterator[Row]:
+    """Our own cost on large inputs, each divided by `shrink`."""
+
+    def row(case: Case, name: str, work: Callable[[], Any], repeats: int = 3) -> Row:
+        seconds, memory = case.time(repeats, work=work)
+        return {"work": name, "s": seconds["work"], "MB": memory["work"]}
+
+    small = Case(300, 6, device)
+    model = small.fit()
+    for size in (250_000 // shrink, 1_000_000 // shrink):
+        choices = small.stream.uniform(size, 6)
+        yield row(small, f"plan over {size:,} choices", lambda c=choices: small.plan(model, c), 1)  # type: ignore[misc]
+    deep = Case(300, 6, device, n=3334 // shrink)
+    yield row(
+        deep,
+        f"pool {len(deep.Y):,} replicates",
+        lambda: ReplicateData.from_replicates(deep.X, deep.Y),
+    )
+    for case in (small, deep):
+        yield row(case, f"cold round on {len(case.Y):,} replicates", lambda c=case: c.plan(c.fit()))  # type: ignore[misc]
+    large = Case(5000 // shrink, 6, device)
+    earlier = large.last_rounds_model()
+    yield row(
+        large,
+        f"warm round on {len(large.data):,} conditions",
+        lambda: large.plan(large.fit(earlier)),
+        1,
+    )
+
+
+def traffic(case: Case) -> Iterator[Row]:
+    """What a cold round would ask of a GPU."""
+    sides: dict[str, tuple[Callable[[], Any], Callable[[Any], Any]]] = {
+        "ours": (case.fit, case.plan),
+        "stock": (
+            lambda: peers.fit_both(case.data),
+            lambda gp: peers.draw_and_maximize(gp, case.bounds, case.paths),
+        ),
+    }
+    for name, (fit, plan) in sides.items():
+        with Traffic() as fitting:
+            model = fit()
+        with Traffic() as planning:
+            plan(model)
+        for step, meter in (("fit", fitting), ("pick", planning)):
+            yield {
+                "side": name,
+                "step": step,
+                "operations": meter.operations.total(),
+                "host reads": meter.reads.total(),
+            }

@@ -1,0 +1,87 @@
+"""From an XLSX workbook to the cells of one sheet."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from bts_red.tables.cells import find
+from bts_red.tables.sheet import (
+    HEADER_ROWS,
+    MAX_CELLS,
+    Sheet,
+    TableError,
+    locate_header,
+    too_many_cells,
+)
+
+MAX_UNPACKED_BYTES = 100 * 2**20
+UNCOMPUTED = "a formula with no saved result (open the file in a spreadsheet program and save it)"
+
+
+def read_workbook(path: Path, content: bytes, names: Sequence[str], sheet: str | None) -> Sheet:
+    from openpyxl import load_workbook
+
+    def open_book(data_only: bool) -> Any:
+        return load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            # `zipfile` never unpacks more than the size that a member declares.
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise TableError(
+                    f"{path} unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB. "
+                    "Save the sheet of results alone, or as CSV."
+                )
+        with warnings.catch_warnings(action="ignore"):  # about styles that we do not use
+            book = open_book(data_only=False)
+            title = _choose_sheet(path, book, names, sheet)
+            rows, formulas = _read_cells(path, book[title], "f")
+            if formulas:
+                rows, plain = _read_cells(path, open_book(data_only=True)[title], "n")
+                for row, column in formulas & plain:
+                    rows[row][column] = (
+                        UNCOMPUTED if rows[row][column] is None else rows[row][column]
+                    )
+    except TableError:
+        raise
+    except Exception as error:  # a damaged workbook fails in zip, zlib, XML or openpyxl itself
+        raise TableError(f"{path} is not a readable XLSX workbook: {error}") from error
+    return Sheet(f"{path}, sheet {title!r}", list(rows))
+
+
+def _choose_sheet(path: Path, book: Any, names: Sequence[str], sheet: str | None) -> str:
+    titles = [worksheet.title for worksheet in book.worksheets]
+    for worksheet in book.worksheets:
+        worksheet.reset_dimensions()  # the declared size can be wrong in either direction
+    if sheet is not None:
+        if not (hits := find(sheet, titles)):
+            raise TableError(f"{path} has no sheet {sheet!r}; its sheets are {titles}.")
+        return str(titles[hits[0]])
+    found = {title: locate_header(book[title].values, names)[0] for title in titles}
+    best = [title for title in titles if found[title] == max(found.values())]
+    best = [
+        title for title in best if any(map(any, islice(book[title].values, HEADER_ROWS)))
+    ] or best[:1]
+    if len(best) > 1 and (found[best[0]] or not names):
+        raise TableError(f"{path} has such a table in each of the sheets {best}; give --sheet.")
+    return str(best[0])
+
+
+def _read_cells(
+    path: Path, worksheet: Any, kind: str
+) -> tuple[list[list[Any]], set[tuple[int, int]]]:
+    """The values, and the places of the cells whose openpyxl type is `kind`."""
+    worksheet.reset_dimensions()
+    places: set[tuple[int, int]] = set()
+    rows, size = [], 0
+    for index, row in enumerate(worksheet.iter_rows()):
+        size += len(row) + 1
+        if size > MAX_CELLS:
+            raise too_many_cells(path)
+        rows.append([cell.value for cell in row])
+        places.update((index, j) for j, cell in enumerate(row) if cell.data_type == kind)
+    return rows, places

@@ -1,0 +1,79 @@
+import json
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from benchmarks import demo
+from benchmarks.regret import __main__ as regret
+from benchmarks.regret import simulators
+from benchmarks.regret.catalog import Run
+from benchmarks.regret.scores import Scores, geometric_mean
+from tests.helpers import ROOT, run_python
+
+
+def invoke(command, *arguments):
+    result = CliRunner().invoke(command, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def test_the_quick_regret_benchmark_runs_every_method_and_resumes(tmp_path):
+    first = invoke(regret.main, "--quick", "--workers", 1, "--out", tmp_path)
+    lost, *kept = sorted((tmp_path / "runs").iterdir())
+    assert {path.name.split(".")[1] for path in kept} >= {"ours", "rahbo", "qlognei_5", "gp_ucb"}
+    lost.write_text("{")
+    stamps = [path.stat().st_mtime_ns for path in kept]
+    assert invoke(regret.main, "--quick", "--workers", 1, "--out", tmp_path) == first
+    assert [path.stat().st_mtime_ns for path in kept] == stamps and (
+        tmp_path / "regret.png"
+    ).exists()
+
+
+def test_the_regret_benchmark_runs_on_dask(tmp_path):
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        line = ("--quick", "--method", "ours", "--scheduler", cluster.scheduler_address)
+        invoke(regret.main, *line, "--out", tmp_path)
+    assert len(list((tmp_path / "runs").iterdir())) == 4
+
+
+def test_intervals_are_paired_and_problems_combine_geometrically():
+    records = {
+        Run(task, method, seed): {"regret": {"posterior": [factor * 10.0 ** (seed / 10)]}}
+        for task, ratio in (("ato", 0.25), ("synthetic", 1.0))
+        for method, factor in (("ours", ratio), ("ts_1", 1.0))
+        for seed in range(10 if method == "ours" else 5)
+    }
+    overall = geometric_mean(Scores(records).ratios("ours", "ts_1", ["ato", "synthetic", "svm_50"]))
+    assert [overall.value, *overall.interval] == pytest.approx([0.5] * 3, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:builtin type")
+@pytest.mark.parametrize(
+    ("episode", "dim"), [(simulators.lunar_lander, 12), (simulators.robot_pushing, 14)]
+)
+def test_an_episode_follows_from_its_seed(episode, dim):
+    points = np.random.default_rng(0).random((20, dim))
+    first, again, other = ([episode(x, seed) for x in points] for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_the_quick_speed_benchmark_writes_a_table_and_json(tmp_path):
+    printed = run_python(
+        "-m", "benchmarks.speed", "--quick", "--out", tmp_path / "s.json", cwd=ROOT
+    ).stdout
+    results = json.loads((tmp_path / "s.json").read_text())
+    reads = {row["side"]: row["host reads"] for row in results["traffic"] if row["step"] == "pick"}
+    assert "hetGPy" in printed and reads["ours"] < reads["stock"]
+    assert results["stock"][0]["maxima matched %"] >= 95
+
+
+def test_the_demo_recommends_a_good_svm_and_plots(tmp_path):
+    printed = invoke(demo.main, "--rounds", 2, "--plot", tmp_path / "demo.png")
+    assert (
+        float(printed.split("Mean accuracy ")[1].split()[0]) > 0.8
+        and (tmp_path / "demo.png").exists()
+    )
