@@ -45,12 +45,16 @@ class Ledger:
         setup = self.setup_cost * (len(self.counts) + new_conditions)
         return math.floor(self.budget - self._spent - setup + 1e-9)
 
+    def booked(self, X: np.ndarray) -> np.ndarray:
+        """The replicates so far of each of the `m x d` conditions."""
+        return self._matches(X[:, None]) @ np.array(self.counts, dtype=int)
+
     def add(self, x: np.ndarray, wanted: int) -> None:
         """Book a pick. A repeated condition adds to its count, and pays no second setup."""
         if self.closed:
             return
         wanted = max(wanted, self.n_min)
-        (same,) = (np.abs(self.X - x) <= self.tolerance).all(1).nonzero()
+        (same,) = self._matches(x).nonzero()
         row = int(same[0]) if len(same) else len(self.counts)
         if not len(same):
             if self.room(1) < self.n_min or row == self.max_conditions:
@@ -77,3 +81,6 @@ class Ledger:
             self._spent += 1
             if self.counts[row] < self.n_max:
                 heapq.heappush(queue, ((self.counts[row] + 0.5) / shares[row], row))
+
+    def _matches(self, x: np.ndarray) -> np.ndarray:
+        return (np.abs(self.X - x) <= self.tolerance).all(-1)

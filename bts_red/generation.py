@@ -10,9 +10,11 @@ from torch import Tensor
 from bts_red._checks import InputError, check_bounds, check_points
 from bts_red._device import chunk_rows
 from bts_red._random import Stream
-from bts_red.allocation import Allocation, ReplicationAllocator, next_round
+from bts_red._round import Allocation, next_round
+from bts_red.allocation import ReplicationAllocator
 from bts_red.batch import ReplicateBatch
 from bts_red.models.belief import Belief, NoiseArgument
+from bts_red.models.exact import ExactPosterior
 from bts_red.models.noise import KnownNoise
 from bts_red.sampling.box import Box
 from bts_red.sampling.choices import Choices
@@ -22,6 +24,7 @@ from bts_red.sampling.fallback import NoPathsError
 from bts_red.sampling.objective import Goal, ObjectivePaths, sample_objective_jointly
 
 _FIRST_BLOCK = 32  # paths; R² and with it the cost of a pick are not known before
+_LONGEST_SHORTLIST = 64
 _JOINT_CANDIDATES = 2048
 
 
@@ -124,7 +127,13 @@ def plan_round(
 
     ledger = allocation.ledger
     largest_block = max(chunk_rows(32 * (512 + belief.X.shape[1] ** 2), device) // 2, _FIRST_BLOCK)
-    num = min(math.ceil(ledger.room() / allocator.n_min), _FIRST_BLOCK)
+    most = math.ceil(ledger.room() / (ledger.n_min + ledger.setup_cost))
+    num = min(max(most, 1), _FIRST_BLOCK)
+    if _looks_ahead(belief, allocator, goal) and not ledger.closed:
+        picks = _pick(
+            belief, domain, goal, min(max(most, _FIRST_BLOCK), _LONGEST_SHORTLIST), stream, None
+        )
+        allocation.add_most_informative(picks, goal, stream.host)
     while not ledger.closed:
         room = ledger.room()
         avoid = torch.from_numpy(ledger.full).to(device) if len(ledger.full) else None
@@ -134,6 +143,12 @@ def plan_round(
             break
         num = min(math.ceil(1.2 * ledger.room() * num / spent) + 1, largest_block)
     return allocation.finish()
+
+
+def _looks_ahead(belief: Belief, allocator: ReplicationAllocator, goal: Goal) -> bool:
+    """Known noise, Mean-Var and the other rules for R² take every pick, as in the paper."""
+    learned = isinstance(belief.mean, ExactPosterior) and not isinstance(belief.noise, KnownNoise)
+    return learned and allocator.effective_noise == "auto" and goal.omega == 1
 
 
 def _pick(

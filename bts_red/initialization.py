@@ -8,7 +8,8 @@ from torch import Tensor
 
 from bts_red._checks import check_integer, check_option
 from bts_red._random import Stream
-from bts_red.allocation import ReplicationAllocator, close_ledger
+from bts_red._round import close_ledger
+from bts_red.allocation import ReplicationAllocator
 from bts_red.batch import ReplicateBatch
 from bts_red.generation import check_allocator, make_domain
 from bts_red.sampling.box import Box
@@ -39,7 +40,7 @@ def gen_initial_batch(
         method: `"space-filling"` spreads the conditions out. `"uncertainty"` takes each where a
             GP prior is least certain given the ones before, as the paper's theory assumes.
         num_conditions: At most this many conditions. Defaults to as many as the budget pays for
-            at `n_min` replicates, and at half the setup cost or more.
+            with 2 replicates each, or `n_min` or half the setup cost if those are more.
 
     The other arguments are those of `gen_replicated_batch`.
 
@@ -68,9 +69,9 @@ def plan_initial_round(
     stream = Stream(seed, 2**31 + repeat, domain.bounds.device)
     span = domain.bounds[1] - domain.bounds[0]
     ledger = allocator._open_ledger(domain.resolution * span)
-    n = allocator.n_min
+    n = ledger.n_min
     if num_conditions is None:
-        n = min(max(n, math.ceil(allocator.setup_cost / 2)), ledger.n_max)
+        n = min(max(n, 2, math.ceil(allocator.setup_cost / 2)), ledger.n_max)
     size = max(math.floor(allocator.budget / (n + allocator.setup_cost)), 1)
     needed = math.ceil(allocator.budget / (ledger.n_max + allocator.setup_cost))
     size = min(size, num_conditions or max(_MAX_CONDITIONS, needed))
@@ -86,7 +87,7 @@ def plan_initial_round(
         choose = _most_uncertain if method == "uncertainty" else _farthest
         X = pool[taken:][choose(U, taken, size)]
     for x in X.to(domain.dtype).cpu().double().numpy():
-        ledger.add(x, allocator.n_min)
+        ledger.add(x, ledger.n_min)
     return close_ledger(ledger, domain, number=0)
 
 

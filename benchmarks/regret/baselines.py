@@ -20,7 +20,7 @@ from torch import Tensor
 from benchmarks.regret.planner import ROUNDS, Ours, Planner, Setting
 from bts_red import ReplicateBatch
 from bts_red._random import Stream
-from bts_red.allocation import next_round
+from bts_red._round import next_round
 from bts_red.generation import make_domain, plan_round
 from bts_red.models.belief import Belief
 from bts_red.models.condition_gp import MIN_NOISE, NOISE_LEVEL, hyperprior
@@ -110,7 +110,7 @@ class RandomSearch(FixedReplicates):
     """Uniform draws with `n` replicates each."""
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
-        n = self._allocator.n_min
+        n = self._allocator.n_min or 1
         return _evenly(
             _draw(self.setting, self.setting.budget // n, previous), self.setting, previous
         )
@@ -125,11 +125,7 @@ class SequentialUCB(Planner):
 
     def __init__(self, setting: Setting, heteroscedastic: bool) -> None:
         super().__init__(setting)
-        self._learner = (
-            Ours(setting, kernel="se", noise_model="variance")
-            if heteroscedastic
-            else FixedReplicates(setting, 1)
-        )
+        self._learner = Ours(setting) if heteroscedastic else FixedReplicates(setting, 1)
 
     def learn(self) -> None:
         self._learner.learn()

@@ -8,10 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks.regret.problem import Finite
-from bts_red import ReplicateData, ReplicateGP
 
 SVM_GRID = 25
 _RESPONSES = {
@@ -61,15 +65,24 @@ def sugarcane_surface(data: Path, weights: tuple[float, float]) -> Finite:
     """The paper's plant recipe: a heteroscedastic GP for each response, taken as the truth."""
     X, values = (torch.from_numpy(part) for part in _read(data, "sugarcane_nk"))
     doses = np.linspace(0, 180, 21)
-    grid = torch.tensor([[n, k, s, 1 - s] for n in doses for k in doses for s in (0.0, 1.0)])
+    grid = torch.tensor(
+        [[n, k, s, 1 - s] for n in doses for k in doses for s in (0.0, 1.0)]
+    ).double()
     mean = variance = torch.zeros(len(grid), dtype=torch.float64)
     for weight, y in zip(weights, values.unbind(-1)):
-        pooled = ReplicateData.from_replicates(X.repeat_interleave(y.shape[1], 0), y.flatten())
-        model = ReplicateGP(pooled, kernel="se", noise_model="log").fit()
-        with torch.no_grad():
-            mean = mean + weight * model.posterior(grid.double()).mean[:, 0]
-            variance = variance + weight**2 * model.noise_variance(grid.double())
+        noise = _smooth(X, y.var(1).log(), None, torch.cat([X, grid])).exp()
+        noise = noise * y.var(1).mean() / noise[: len(X)].mean()  # logs bias the level down
+        mean = mean + weight * _smooth(X, y.mean(1), noise[: len(X)] / y.shape[1], grid)
+        variance = variance + weight**2 * noise[len(X) :]
     return Finite(grid.numpy(), mean.numpy(), variance.numpy())
+
+
+def _smooth(X: Tensor, y: Tensor, noise: Tensor | None, query: Tensor) -> Tensor:
+    """The posterior mean of a stock GP, so that the truth is not drawn from our own model."""
+    noise = None if noise is None else noise[:, None]
+    gp = SingleTaskGP(X, y[:, None], noise, input_transform=Normalize(X.shape[1]))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
+    return gp.posterior(query).mean[:, 0].detach()
 
 
 @cache

@@ -67,7 +67,7 @@ def run_trial(run: Run, data: Path, device: str = "cpu", rounds: int = ROUNDS) -
 def _initial_design(setting: Setting, rng: np.random.Generator, uncertainty: bool) -> Tensor:
     """Random conditions, which like their results are the same for every method."""
     if uncertainty:
-        allocator = ReplicationAllocator(INITIAL_CONDITIONS, n_min=1)
+        allocator = ReplicationAllocator(INITIAL_CONDITIONS, n_min=1, n_max=1)
         options = {"method": "uncertainty", "seed": setting.seed, **setting.domain}
         return gen_initial_batch(allocator, **options).X
     if setting.problem.choices is None:

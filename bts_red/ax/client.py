@@ -50,7 +50,7 @@ def get_next_batch(
     Translation(experiment, node._device).check_fixed(fixed_parameters or {})
     allocator = node._options.allocator
     trials: dict[int, Any] = {}
-    room = max(int(allocator.budget // (max(allocator.n_min, 2) + allocator.setup_cost)), 1)
+    room = max(int(allocator.budget // (max(allocator.n_min or 0, 2) + allocator.setup_cost)), 1)
     room = min(room, allocator.max_conditions or room)
 
     def current() -> Any:

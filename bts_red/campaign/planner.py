@@ -57,7 +57,7 @@ class Options:
     omega: float = 1.0
     beta: float = 1.0
     kernel: str = "se"
-    noise_model: str = "variance"
+    noise_model: str = "log"
     initial_design: str = METHODS[0]
     seed: int = 0
 

@@ -22,6 +22,8 @@ MIN_NOISE = 1e-6
 _LENGTHSCALE = (0.3, 1.0)
 _OUTPUTSCALE = (1.0, 1.0)
 _ROUGHNESS = (1e-4, 4.0)
+# Sample variances say little, so σ² is taken as smooth and nearly level until they insist.
+_NOISE_OUTPUTSCALE = (0.2, 1.0)
 _NO_ROUGHNESS = (1e-8, 0.1)
 NOISE_LEVEL = (0.05, 2.0)
 
@@ -39,12 +41,12 @@ class SameConditionKernel(Kernel):
 class ConditionGP(SingleTaskGP):
     """A GP with a given noise per row, on the unit cube and in standardized units.
 
-    Unless `rough`, its prior holds the roughness at next to nothing.
+    The GP `of_noise` has tighter priors.
     """
 
-    def __init__(self, U: Tensor, kernel: str, rough: bool = True) -> None:
-        dim, roughness = U.shape[-1], _ROUGHNESS if rough else _NO_ROUGHNESS
-        prior = hyperprior(dim, roughness)
+    def __init__(self, U: Tensor, kernel: str, of_noise: bool = False) -> None:
+        dim = U.shape[-1]
+        prior = hyperprior(dim, _NO_ROUGHNESS, _NOISE_OUTPUTSCALE) if of_noise else hyperprior(dim)
 
         def options(name: str, index: int) -> dict[str, Any]:
             mode, width = torch.tensor([prior.mode[index], prior.width[index]], dtype=torch.float64)
@@ -60,7 +62,7 @@ class ConditionGP(SingleTaskGP):
         )
         zeros = torch.zeros_like(U[:, :1])
         super().__init__(U, zeros, zeros + 1, covar_module=covariance, outcome_transform=None)
-        self.kernel, self._roughness = kernel, roughness
+        self.kernel, self._prior = kernel, prior
         self._set_hyperparameters(prior.mode, 0.0)
 
     def set_data(self, U: Tensor, y: Tensor, noise: Tensor) -> None:
@@ -78,7 +80,7 @@ class ConditionGP(SingleTaskGP):
         U, y = self.train_inputs[0].double(), self.train_targets.double()
         noise = self.likelihood.noise.double()
         weight = torch.ones_like(y) if counts is None else 1 / counts.double()
-        prior = hyperprior(U.shape[-1], self._roughness if counts is None else NOISE_LEVEL)
+        prior = self._prior if counts is None else hyperprior(U.shape[-1], NOISE_LEVEL)
         return MarginalLikelihood(self.kernel, U, y, noise, weight, prior)
 
     def fit(self, warm_start: "ConditionGP | None" = None) -> None:
@@ -108,7 +110,11 @@ class ConditionGP(SingleTaskGP):
         self._clear_cache()
 
 
-def hyperprior(dim: int, extra: tuple[float, float]) -> Prior:
+def hyperprior(
+    dim: int,
+    extra: tuple[float, float] = _ROUGHNESS,
+    outputscale: tuple[float, float] = _OUTPUTSCALE,
+) -> Prior:
     lengthscale = (_LENGTHSCALE[0] * math.sqrt(dim), _LENGTHSCALE[1])
-    mode, width = np.array([*[lengthscale] * dim, _OUTPUTSCALE, extra]).T
+    mode, width = np.array([*[lengthscale] * dim, outputscale, extra]).T
     return Prior(np.log(mode), width)

@@ -167,6 +167,12 @@ class ExactPosterior:
         variance = (self.outputscale + self.roughness - torch.cat(explained)).clamp_min(1e-14)
         return self.offset + self.scale * torch.cat(means), self.scale**2 * variance
 
+    def covariance(self, X: Tensor) -> Tensor:
+        """The joint posterior covariance of a few `m x d` points."""
+        U = self.to_unit(X)
+        half = torch.linalg.solve_triangular(self.cholesky, self._covariance(U).mT, upper=False)
+        return self.scale**2 * (replace(self, U=U)._covariance(U) - half.mT @ half)
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each training target's predictive mean and variance, noise included, from the others."""
         variance = 1 / torch.cholesky_inverse(self.cholesky).diagonal()

@@ -15,7 +15,7 @@ from bts_red.models.stock import Posterior
 
 NOISE_MODELS = ("variance", "log")
 
-_FIRST_LENGTHSCALE, _FIRST_OUTPUTSCALE = 0.2, 1.0
+_FIRST_LENGTHSCALE, _FIRST_OUTPUTSCALE = 0.2, 0.4
 _SCORING_STEPS = 12
 _LARGEST_RATIO = 10.0  # of a sample variance to its first estimate; on logs, more is an outlier
 

@@ -15,7 +15,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import ConstantMulLinearOperator, to_linear_operator
 from torch import Tensor
 
-from bts_red._checks import InputError, check_bounds, check_option
+from bts_red._checks import InputError, check_bounds, check_number, check_option
 from bts_red.data import ReplicateData
 from bts_red.models.condition_gp import MIN_NOISE, ConditionGP
 from bts_red.models.exact import ExactPosterior
@@ -45,7 +45,7 @@ class ReplicateGP(Model):
         bounds: `2 x d` limits, which set the scale of each input. Defaults to the data's range.
         noise_fn: The noise if it is known: a callable from `... x d` points to `...` variances.
         kernel: `"se"` (squared exponential) or `"matern52"`.
-        noise_model: `"variance"` for a GP on -σ², or `"log"` for a GP on log σ².
+        noise_model: `"log"` for a GP on log σ², or `"variance"` for the paper's GP on -σ².
 
     Example:
         >>> model = ReplicateGP(data, bounds=bounds).fit()
@@ -59,7 +59,7 @@ class ReplicateGP(Model):
         bounds: Tensor | None = None,
         noise_fn: Callable[[Tensor], Tensor] | None = None,
         kernel: str = "se",
-        noise_model: str = "variance",
+        noise_model: str = "log",
     ) -> None:
         super().__init__()
         _check_data(data)
@@ -167,10 +167,18 @@ class ReplicateGP(Model):
             return posterior
         return posterior_transform(posterior=posterior, X=X)
 
-    def noise_variance(self, X: Tensor) -> Tensor:
-        """The estimate of σ² at `... x d` points, with shape `...`."""
+    def noise_variance(self, X: Tensor, *, beta: float | None = None) -> Tensor:
+        """The estimate of σ² at `... x d` points, with shape `...`.
+
+        With `beta`, it is the upper bound U at that many standard deviations instead.
+        """
         self._check_query(X, ndim=1)
-        flat = self._noise().estimate(X.reshape(-1, X.shape[-1]))
+        noise, rows = self._noise(), X.reshape(-1, X.shape[-1])
+        flat = (
+            noise.estimate(rows)
+            if beta is None
+            else noise.upper_bound(rows, check_number("beta", beta))
+        )
         return flat.reshape(X.shape[:-1]).to(X.dtype)
 
     def condition_on_observations(
@@ -264,8 +272,7 @@ class ReplicateGP(Model):
         U, dof = self._to_unit(data.X[rows]), data._dof[rows]
         variance = data._squares[rows] / dof / (self._level * self._scale**2)
         if self._noise_gp is None:
-            # On the scale of σ², the noisy regions would set a roughness that swamps the quiet.
-            self._noise_gp = ConditionGP(U, self._mean_gp.kernel, rough=self._noise_model == "log")
+            self._noise_gp = ConditionGP(U, self._mean_gp.kernel, of_noise=True)
         prior = self._read(self._noise_gp, self._offset, self._scale)
         self._noise_gp.set_data(U, *noise_targets(self._noise_model, prior, U, variance, dof))
 

@@ -50,9 +50,7 @@ def _refuse_mixed_text(path: Path, content: bytes) -> None:
     stray = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", "ignore")) > 3 * stray:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise TableError(
-            f"{path}, line {line}: a character is not UTF-8, unlike the rest. Retype it."
-        )
+        raise TableError(f"{path}, line {line}: a character is not UTF-8. Retype it.")
 
 
 def _guess_code_page(content: bytes, names: Sequence[str]) -> str | None:

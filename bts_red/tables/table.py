@@ -134,9 +134,7 @@ class Table:
             for row, text in enumerate(texts):
                 totals = _TOTALS if row < len(texts) - 1 else _TOTALS | {"mean", "average"}
                 if counts[text] == 1 and fold(text).rstrip(":") in totals:
-                    cause = (
-                        f"{text!r} looks like a row of totals. Remove it, or give --categorical."
-                    )
+                    cause = f"{text!r} looks like a row of totals. Remove it or give --categorical."
                     raise self.error(row, name, cause)
         spellings = defaultdict(list)
         for text, _ in counts.most_common():

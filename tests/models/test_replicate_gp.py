@@ -43,12 +43,22 @@ def test_the_pooled_posterior_equals_the_closed_form_on_raw_rows(kernel, noise):
     assert_close(posterior.mean[:, 0], mean)
     assert_close(posterior.distribution.covariance_matrix, covariance)
     assert_close(model._mean().moments(query), (mean, covariance.diagonal()))
+    assert_close(model._mean().covariance(query), covariance)
 
 
 def test_observation_noise_adds_the_variance_of_one_replicate():
     model, X = fitted(), uniform(3, 4, 2)
     added = model.posterior(X, observation_noise=True).variance - model.posterior(X).variance
     assert_close(added[..., 0], model.noise_variance(X))
+
+
+@pytest.mark.parametrize("noise_model", NOISE_MODELS)
+def test_the_upper_bound_covers_the_true_variance(noise_model):
+    model, X = fitted(60, noise_model=noise_model), uniform(200, 2, seed=1)
+    covered = [
+        (model.noise_variance(X, beta=b) >= rising_sd(X) ** 2).double().mean() for b in (0, 3)
+    ]
+    assert covered[0] < 0.9 < covered[1]
 
 
 def test_conditioning_is_the_closed_form_update_and_leaves_the_original():
