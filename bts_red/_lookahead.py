@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from bts_red._ledger import Ledger
 
 _SCENARIOS = 128
-_MAX_PICKS = 64  # the rest of a larger budget goes to plain Thompson picks
+_MAX_PICKS = 24  # the rest of the budget goes to the other Thompson picks, which explore more
 
 
 class Shortlist(NamedTuple):

@@ -24,7 +24,7 @@ from bts_red.sampling.objective import Goal
 if TYPE_CHECKING:
     from bts_red.allocation import ReplicationAllocator
 
-_GAMMA = 1.0  # the "auto" R², as a multiple of the posterior variance of f at the picks
+_GAMMA = 4.0  # the "auto" R², as a multiple of the posterior variance of f at the picks
 _LEADERS = 5  # tested conditions that join a shortlist
 
 

@@ -35,18 +35,23 @@ class FourierPaths:
             frequencies = frequencies * (5 / chi2).sqrt()
         weights = stream.normal(2, num, NUM_FREQUENCIES)
         weights = weights * (beta * (posterior.outputscale / NUM_FREQUENCIES).sqrt())
-        # a cos t + b sin t = amplitude cos(t + phase): half the work where points are not shared.
-        amplitude, phase = weights[0].hypot(weights[1]), torch.atan2(-weights[1], weights[0])
-        exact = (frequencies, weights, amplitude[:, None], phase[:, None])
         dtype = search_dtype(stream.device)
-        self._features = {True: exact, False: tuple(part.to(dtype) for part in exact)}
+        self._features = {
+            True: (frequencies, weights),
+            False: (frequencies.to(dtype), weights.to(dtype)),
+        }
+        self._waves: dict[bool, tuple[Tensor, ...]] = {}
         self._hash = stream.uniform(2, num, 1) * 1e3
         self._rough_sd = beta * posterior.roughness.sqrt()
 
         seen = self._prior(posterior.Z, exact=True) + self._rough_prior(posterior.key)
         seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
         self._update = posterior.solve((posterior.residual - seen).mT).mT.contiguous()
-        smooth = (posterior.columns, posterior.Z, self._update * posterior.outputscale)
+        smooth = (
+            posterior.columns,
+            posterior.Z.mT.contiguous(),
+            self._update * posterior.outputscale,
+        )
         dtype = dtype if posterior.tolerates_float32 else torch.float64
         self._smooth = {True: smooth, False: tuple(part.to(dtype) for part in smooth)}
 
@@ -69,11 +74,12 @@ class FourierPaths:
     def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
         """Each path at its own `num x r x d` points: `num x r`, and the gradient in closed form."""
         posterior = self.posterior
-        frequencies, _, amplitude, phase = self._features[exact]
+        to_angle, amplitude, to_descent = self._as_waves(exact)
         Z = (X - self._origin) / self.lengthscale
-        angle = (Z.to(phase.dtype) @ frequencies.mT).add_(phase)
-        prior = angle.cos().mul_(amplitude).sum(-1)
-        prior_descent = angle.sin_().mul_(amplitude) @ frequencies
+        # Products are arranged to run along the long axis of both factors, which is much faster.
+        angle = (torch.nn.functional.pad(Z.to(amplitude.dtype), (0, 1), value=1.0) @ to_angle).mT
+        prior = (amplitude @ angle.cos())[:, 0]
+        prior_descent = (to_descent @ angle.sin_()).mT
 
         columns, centres, weights = self._smooth[exact]
         kernel, slope = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)
@@ -81,14 +87,27 @@ class FourierPaths:
         slope = slope.mul_(weights[:, None])
         pull = slope.sum(-1)
         update = pull if same else kernel.mul_(weights[:, None]).sum(-1)
-        gradient = slope @ centres - pull[..., None] * Z - prior_descent
+        towards = (centres @ slope.flatten(0, 1).mT).mT.reshape(Z.shape)
+        gradient = towards - pull[..., None] * Z - prior_descent
         value = posterior.offset + posterior.scale * (update + prior).double()
         return value, gradient * (posterior.scale / self.lengthscale)
 
+    def _as_waves(self, exact: bool) -> tuple[Tensor, ...]:
+        """a cos t + b sin t as amplitude cos(t + phase): half the work at points not shared."""
+        if exact not in self._waves:
+            frequencies, weights = self._features[exact]
+            a, b, rows = weights[0, :, None], weights[1, :, None], frequencies.mT.contiguous()
+            to_angle = torch.cat([rows.expand(self.num, -1, -1), torch.atan2(-b, a)], 1)
+            amplitude = a.hypot(b)
+            self._waves[exact] = to_angle, amplitude, amplitude * rows
+        return self._waves[exact]
+
     def _prior(self, Z: Tensor, exact: bool) -> Tensor:
-        frequencies, weights, _, _ = self._features[exact]
+        frequencies, weights = self._features[exact]
         angle = frequencies @ Z.to(frequencies.dtype).mT
-        return weights[0] @ angle.cos() + weights[1] @ angle.sin()
+        return weights[0] @ angle.cos() + weights[1] @ (
+            angle.sin() if angle.requires_grad else angle.sin_()
+        )
 
     def _rough_prior(self, key: Tensor) -> Tensor:
         """Independent normals as a hash of the condition, so that no chunk needs another's."""
