@@ -32,9 +32,9 @@ def test_the_budget_goes_to_the_condition_in_doubt():
     model = fit(X, Y)
 
     def share(rule):
-        allocator = ReplicationAllocator(40, effective_noise=rule, n_min=1, kappa=10)
+        allocator = ReplicationAllocator(20, effective_noise=rule, n_min=1, kappa=10)
         batch = gen_replicated_batch(model, allocator, choices=line(3), seed=0)
-        return batch.n[batch.X[:, 0] == 1].sum() / 40
+        return batch.n[batch.X[:, 0] == 1].sum() / 20
 
     assert share(1e9) < 0.5 and share("auto") > 0.9
 

@@ -1,0 +1,77 @@
+"""The README, the docs and the notebooks run as written."""
+
+import re
+import shlex
+import shutil
+
+import nbformat
+import pytest
+import torch
+from click.testing import CliRunner
+from nbclient import NotebookClient
+
+from bts_red.cli import main
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.S | re.M)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("page", "found_the_optimum"),
+    [
+        ("README.md", lambda best: (best.X - 0.6).abs().max() < 0.15),
+        ("docs/botorch.md", lambda best: best.mean > 1.2),
+        ("docs/campaigns.md", lambda best: abs(best["pH"][0] - 5) < 1),
+        ("docs/ax.md", lambda best: best.parameters["optimizer"] == "adam" and best.mean < 0.2),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_python_examples(page, found_the_optimum):
+    names = {}
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        exec("\n".join(blocks(page, "python")), names)
+    assert found_the_optimum(names["best"])
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
+def test_command_line_examples(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("bts-red")
+    ]
+    results = [CliRunner().invoke(main, command, catch_exceptions=False) for command in commands]
+    assert {result.exit_code for result in results} == {0}
+    assert any(result.stdout.startswith("pH,ammonium,n\n") for result in results)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebooks_run_and_plot(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = NotebookClient(
+        nbformat.read(path, 4), resources={"metadata": {"path": path.parent}}
+    ).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
