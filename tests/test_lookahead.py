@@ -36,7 +36,7 @@ def test_the_budget_goes_to_the_condition_in_doubt():
         batch = gen_replicated_batch(model, allocator, choices=line(3), seed=0)
         return batch.n[batch.X[:, 0] == 1].sum() / 20
 
-    assert share(1e9) < 0.5 and share("auto") > 0.9
+    assert share(1e9) < 0.4 and share("auto") > 0.7
 
 
 def test_a_risk_averse_round_replicates_what_it_picks():

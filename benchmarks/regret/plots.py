@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from benchmarks.regret.scores import Scores
+from bts_red.report.figure import NotebookFigure
 
 _SHOWN = {
     "ours": ("bts_red", "#d1402f"),
@@ -20,7 +21,7 @@ _SHOWN = {
 def plot_regret(scores: Scores, tasks: list[str]) -> Figure:
     columns = min(len(tasks), 4)
     rows = math.ceil(len(tasks) / columns)
-    figure = Figure(figsize=(max(3 * columns, 7), 2.5 * rows + 0.6), layout="constrained")
+    figure = NotebookFigure(figsize=(max(3 * columns, 7), 2.5 * rows + 0.6), layout="constrained")
     lines = {}
     for place, task in enumerate(tasks):
         axes = figure.add_subplot(rows, columns, place + 1, title=task, xlabel="round")

@@ -22,9 +22,10 @@ _SIZES = [(size, dim, 32) for size in (100, 300, 1000, 3000) for dim in (2, 6, 1
     "--out", default="results/speed.json", type=click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("--repeats", default=5, type=click.IntRange(1), help="The slow cases run once.")
+@click.option("--largest", default=3000, type=click.IntRange(100), help="Skip larger comparisons.")
 @click.option("--quick", is_flag=True, help="Tiny sizes, which only show that it runs.")
 @device_option
-def main(out: Path, repeats: int, quick: bool, device: torch.device) -> None:
+def main(out: Path, repeats: int, largest: int, quick: bool, device: torch.device) -> None:
     warnings.simplefilter("ignore")  # the peers warn freely
     torch.manual_seed(0)
     tiny = Case(20, 2, device, paths=4)
@@ -37,6 +38,7 @@ def main(out: Path, repeats: int, quick: bool, device: torch.device) -> None:
         else [
             against_stock(Case(size, dim, device, paths), repeats if size * paths <= 32_000 else 1)
             for size, dim, paths in tqdm(_SIZES, "sizes")
+            if size <= largest
         ]
     )
     typical = tiny if quick else Case(300, 6, device)
@@ -59,7 +61,7 @@ def _shorten(cell: str | float) -> str:
         if isinstance(cell, str)
         else f"{cell:,.0f}"
         if cell >= 100
-        else f"{round(cell, 3):.3g}"
+        else f"{round(cell, 3) + 0:.3g}"
     )
 
 

@@ -14,6 +14,7 @@ from bts_red._checks import InputError
 from bts_red.campaign.campaign import Campaign
 from bts_red.campaign.factors import Factor
 from bts_red.campaign.planner import Planner
+from bts_red.report.figure import NotebookFigure
 from bts_red.report.summaries import cross_validate, predict, progress, response_name
 from bts_red.sampling.objective import Goal
 
@@ -61,7 +62,10 @@ def plot_surface(campaign: Campaign, factors: Sequence[str] | None = None) -> Fi
     star = [factor.number(best[j]) for factor, j in zip(shown, columns)]
     data = planner.model.data.to("cpu")
     sizes = 12 + 130 * (data.n / data.n.max()).numpy()
-    figure, name = Figure(figsize=(10, 4), layout="constrained"), _plain(response_name(campaign))
+    figure, name = (
+        NotebookFigure(figsize=(10, 4), layout="constrained"),
+        _plain(response_name(campaign)),
+    )
     panels = (
         (mean, data.mean, f"mean of {name}", "viridis"),
         (sd, data.var.sqrt(), "sd of one replicate", "cividis"),
@@ -145,7 +149,7 @@ def plot_cross_validation(campaign: Campaign) -> Figure:
 
 
 def _figure() -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(8, 4), layout="constrained")
+    figure = NotebookFigure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

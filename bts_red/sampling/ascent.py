@@ -18,37 +18,32 @@ _TINY = 1e-30
 
 
 class Climbers(NamedTuple):
-    """Points under way, each with its value, inverse Hessian estimate and step length."""
+    """Points under way, each with its value, gradient, step length and inverse Hessian estimate."""
 
     x: Tensor
     value: Tensor
-    inverse: Tensor
+    gradient: Tensor
     rate: Tensor
+    inverse: Tensor
 
     @classmethod
-    def start(cls, x: Tensor) -> "Climbers":
+    def start(cls, objective: ValueAndGradient, x: Tensor) -> "Climbers":
         eye = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         ones = torch.ones_like(x[..., :1])
-        return cls(x, -ones * torch.inf, eye * ones[..., None], ones)
+        return cls(x, *objective(x), ones, eye * ones[..., None])
 
     def best(self, count: int) -> "Climbers":
         """The `count` highest of each path."""
-        index = self.value.topk(min(count, self.x.shape[1]), dim=1).indices
-        x, value, inverse, rate = self
-        return Climbers(
-            x.take_along_dim(index, 1),
-            value.take_along_dim(index, 1),
-            inverse.take_along_dim(index[..., None], 1),
-            rate.take_along_dim(index, 1),
-        )
+        index = self.value.topk(min(count, self.x.shape[1]), dim=1).indices[..., 0]
+        path = torch.arange(len(index), device=index.device)[:, None]
+        return Climbers._make(part[path, index] for part in self)
 
 
 def ascend_in_box(
     objective: ValueAndGradient, climbers: Climbers, lower: Tensor, upper: Tensor, steps: int
 ) -> Climbers:
     """Projected BFGS with one evaluation a step; a step that does not gain is taken back."""
-    x, _, inverse, rate = climbers
-    value, gradient = objective(x)
+    x, value, gradient, rate, inverse = climbers
     for _ in range(steps):
         free = torch.where(gradient > 0, x < upper, x > lower).to(x.dtype)
         direction = _times(inverse, gradient * free) * free
@@ -71,7 +66,7 @@ def ascend_in_box(
         x = torch.where(gained, trial, x)
         value = torch.where(gained, trial_value, value)
         gradient = torch.where(gained, trial_gradient, gradient)
-    return Climbers(x, value, inverse, rate)
+    return Climbers(x, value, gradient, rate, inverse)
 
 
 def ascend_in_polytope(

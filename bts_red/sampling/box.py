@@ -117,10 +117,12 @@ class Box(Domain):
                 x = ascend_in_polytope(objective, x, directions, A / stretch, b, _POLYTOPE_STEPS)
             return to_user(x), objective(x)[0][..., 0]
 
-        climbers = Climbers.start(x)
+        exact = False
+        climbers = Climbers.start(objective, x)
         for stage, (count, steps) in enumerate(self._stages):
-            exact = stage == len(self._stages) - 1
             climbers = climbers.best(count) if stage else climbers
+            if exact := stage == len(self._stages) - 1:
+                climbers = Climbers(climbers.x, *objective(climbers.x), *climbers[3:])
             low, high = (torch.where(self._frozen, climbers.x, end) for end in (0 * upper, upper))
             climbers = ascend_in_box(objective, climbers, low, high, steps)
         tops = torch.where(climbers.x >= upper, self.bounds[1], to_user(climbers.x))

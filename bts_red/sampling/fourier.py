@@ -44,7 +44,8 @@ class FourierPaths:
         self._hash = stream.uniform(2, num, 1) * 1e3
         self._rough_sd = beta * posterior.roughness.sqrt()
 
-        seen = self._prior(posterior.Z, exact=True) + self._rough_prior(posterior.key)
+        seen = self._prior(posterior.Z, exact=not posterior.tolerates_float32).double()
+        seen = seen + self._rough_prior(posterior.key)
         seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
         self._update = posterior.solve((posterior.residual - seen).mT).mT.contiguous()
         smooth = (
@@ -64,7 +65,7 @@ class FourierPaths:
         Z = (X.double() - self._origin) / self.lengthscale
         columns, _, weights = self._smooth[exact]
         kernel = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)[0]
-        total = (weights @ kernel.mT + self._prior(Z, exact)).double()
+        total = ((kernel @ weights.mT).mT + self._prior(Z, exact)).double()
         if rough:
             key = condition_key(posterior.to_unit(X))
             own = self._update @ same_condition(posterior.key, key)
@@ -104,10 +105,9 @@ class FourierPaths:
 
     def _prior(self, Z: Tensor, exact: bool) -> Tensor:
         frequencies, weights = self._features[exact]
-        angle = frequencies @ Z.to(frequencies.dtype).mT
-        return weights[0] @ angle.cos() + weights[1] @ (
-            angle.sin() if angle.requires_grad else angle.sin_()
-        )
+        angle = Z.to(frequencies.dtype) @ frequencies.mT
+        cosines = angle.cos() @ weights[0].mT
+        return cosines.addmm(angle.sin() if angle.requires_grad else angle.sin_(), weights[1].mT).mT
 
     def _rough_prior(self, key: Tensor) -> Tensor:
         """Independent normals as a hash of the condition, so that no chunk needs another's."""
