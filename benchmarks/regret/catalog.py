@@ -124,7 +124,7 @@ def _seeds_for(task: str, method: str, seeds: int) -> int:
         return 0
     if TASKS[task].costly:
         return max(seeds // (3 if method in _MAIN else 6), 1)
-    return max(seeds // 3, 1) if method in (*_SEQUENTIAL, "qlognei_2") else seeds
+    return max(seeds // (6 if method == "qlognei_2" else 3 if method in _SEQUENTIAL else 1), 1)
 
 
 def runs(tasks: list[str], methods: list[str], seeds: int, first_seed: int = 0) -> Iterator[Run]:

@@ -17,7 +17,7 @@ NOISE_MODELS = ("variance", "log")
 
 _FIRST_LENGTHSCALE, _FIRST_OUTPUTSCALE = 0.2, 0.4
 _SCORING_STEPS = 12
-_LARGEST_RATIO = 10.0  # of a sample variance to its first estimate; on logs, more is an outlier
+_LOG_BIAS = 1.27  # the log of a pair's sample variance is this much too low, on average
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,5 +117,7 @@ def noise_targets(
         change = working - first.noise * first.solve(working[:, None])[:, 0] - log
         log = log + (0.7 * change).clamp(-1, 1)
     if noise_model == "log":
-        return log + (variance / log.exp()).clamp_max(_LARGEST_RATIO) - 1, 2 / dof
+        # The linear step overshoots where a sample variance is far above its first estimate.
+        ratio = variance / log.exp()
+        return log + (ratio - 1).minimum(ratio.clamp_min(1).log() + _LOG_BIAS), 2 / dof
     return 1 - variance, 2 * (2 * log).exp() / dof

@@ -149,6 +149,12 @@ class TestHardData:
             (scaled.mean / scale, scaled.variance / scale**2), (plain.mean, plain.variance)
         )
 
+    def test_an_outlying_variance_is_not_exaggerated(self, noise_model):
+        X, Y = simulate(line(20), 2, sd=lambda X: 0.01)
+        Y[[10, 30]] += 1
+        model = fit(X, Y, noise_model=noise_model)
+        assert model.noise_variance(X).max() < 2 * model.data.var.max()
+
     def test_case_10_two_noise_levels_are_recovered(self, noise_model):
         X, Y = simulate(line(40), 10, sd=lambda X: torch.where(X[:, 0] < 0.5, 0.1, 1.0))
         sd = fit(X, Y, noise_model=noise_model).noise_variance(tensor([[0.2], [0.8]])).sqrt()
