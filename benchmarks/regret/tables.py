@@ -98,7 +98,7 @@ def _calibration(scores: Scores) -> Iterator[dict[str, Any]]:
             for label, spec in columns.items()
         }
     )
-    frame.loc["average"] = frame.mean()
+    frame.loc["average"] = frame.iloc[:, 2:].mean()  # ts_1 has counts for some problems only
     for task, row in frame.iterrows():
         yield {
             "problem": task,
