@@ -20,6 +20,14 @@ def run_python(*arguments, check=True, **options):
     return done
 
 
+def local_cluster(workers, folder):
+    """A real Dask cluster of processes, on loopback only."""
+    from distributed import LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder}
+    return LocalCluster(n_workers=workers, threads_per_worker=1, **options)
+
+
 def tensor(values):
     return torch.tensor(values, dtype=torch.float64)
 

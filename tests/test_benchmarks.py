@@ -9,7 +9,7 @@ from benchmarks.regret import __main__ as regret
 from benchmarks.regret import simulators
 from benchmarks.regret.catalog import Run
 from benchmarks.regret.scores import Scores, geometric_mean
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, local_cluster, run_python
 
 
 def invoke(command, *arguments):
@@ -31,10 +31,7 @@ def test_the_quick_regret_benchmark_runs_every_method_and_resumes(tmp_path):
 
 
 def test_the_regret_benchmark_runs_on_dask(tmp_path):
-    from distributed import LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+    with local_cluster(1, tmp_path) as cluster:
         line = ("--quick", "--method", "ours", "--scheduler", cluster.scheduler_address)
         invoke(regret.main, *line, "--out", tmp_path)
     assert len(list((tmp_path / "runs").iterdir())) == 4

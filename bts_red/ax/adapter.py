@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,6 @@ from bts_red.ax._hooks import PredictingAdapter
 from bts_red.ax.translation import Translation
 from bts_red.campaign.planner import Planner
 from bts_red.models.belief import Belief
-from bts_red.models.exact import ExactPosterior
 from bts_red.sampling.axes import Axis
 
 
@@ -58,16 +56,14 @@ class ReplicateAdapter(PredictingAdapter):
         )
         moments = []
         for name in self.outcomes:
-            belief = Belief.of(self._metrics[name].model)
-            posterior = belief.mean
-            if held_out and isinstance(posterior, ExactPosterior):
-                kept = (belief.X[:, None] != X).any(-1).all(-1)
-                parts = {
-                    part: getattr(posterior, part)[kept] for part in ("U", "residual", "noise")
-                }
-                posterior = replace(posterior, **parts) if kept.any() else posterior
+            model = self._metrics[name].model
+            posterior = model._mean()
+            if held_out and (kept := (model.data.X[:, None] != X).any(-1).all(-1)).any():
+                posterior = posterior.given(kept)
             mean, variance = posterior.moments(X)
-            moments.append(torch.stack([mean, variance + with_noise * belief.noise.estimate(X)]))
+            if with_noise:
+                variance = variance + model.noise_variance(X)
+            moments.append(torch.stack([mean, variance]))
         means, variances = torch.stack(moments, -1).cpu().numpy()
         return [ObservationData(self.outcomes, m, np.diag(v)) for m, v in zip(means, variances)]
 

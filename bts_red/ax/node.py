@@ -51,16 +51,15 @@ class BTSREDNode(WeightedNode):
         self._last_plan: tuple[Any, Round] | None = None
         self._promised: int | None = None
         # Ax makes the trials of one call only at its end, so until then the node remembers them.
-        self._in_call: Round | None = None
-        self._unattached: list[Work] = []
+        self._in_call: list[Round] = []  # the state after each arm issued
 
     def update_generator_state(self, experiment: Experiment, data: Data) -> None:
         """Begin a call. All lasting state is read from the experiment's trials."""
-        self._in_call, self._unattached = None, []
+        self._in_call = []
 
     def new_trial_limit(self, raise_generation_errors: bool = False) -> int:
         """The trials that are left of this round or, if none, those of the next."""
-        self._unattached = []
+        self._in_call = []
         self._promised = len(self._round(Round.latest(self.experiment), self.experiment, {}).left)
         return self._promised
 
@@ -69,9 +68,9 @@ class BTSREDNode(WeightedNode):
 
     def _next_run(self, experiment: Experiment, fixed: dict[str, Any]) -> GeneratorRun:
         promised, self._promised = self._promised if fixed else None, None
-        state = self._round(self._in_call or Round.latest(experiment), experiment, fixed, promised)
-        self._unattached.append(state.left[0])
-        run, self._in_call = state.issue(self.name)
+        last = self._in_call[-1] if self._in_call else Round.latest(experiment)
+        run, state = self._round(last, experiment, fixed, promised).issue(self.name)
+        self._in_call.append(state)
         return run
 
     def _round(
@@ -86,7 +85,8 @@ class BTSREDNode(WeightedNode):
             for parameters, _ in last.left
         ):
             return last
-        planner, pending = self._objective(translation), translation.pending(self._unattached)
+        unattached = [state.plan[state.issued - 1] for state in self._in_call]
+        planner, pending = self._objective(translation), translation.pending(unattached)
         key = (planner, translation.key, last, pending, fixed, size)
         if self._last_plan is None or self._last_plan[0] != key:
             owed = last.carry if last.carry and translation.is_modelled(last.carry[0]) else None

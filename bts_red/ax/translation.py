@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -97,11 +98,8 @@ class Translation:
 
     def observations(self, weights: Mapping[str, float]) -> list[Observation]:
         """Each finished trial's weighted sum of metrics. `docs/ax.md` gives the rule for counts."""
-        results: dict[tuple[int, str], dict[str, tuple[float, float]]] = defaultdict(dict)
-        for row in self.experiment.lookup_data().df.itertuples():
-            results[int(row.trial_index), row.arm_name][row.metric_name] = row.mean, row.sem
         observations = []
-        for (index, arm), metrics in sorted(results.items()):
+        for (index, arm), metrics in sorted(self._results.items()):
             trial, parameters = (
                 self.experiment.trials[index],
                 self.experiment.arms_by_name[arm].parameters,
@@ -115,6 +113,14 @@ class Translation:
                 if not math.isnan(mean):
                     observations.append(Observation(self.condition(parameters), mean, var, n))
         return observations
+
+    @cached_property
+    def _results(self) -> dict[tuple[int, str], dict[str, tuple[float, float]]]:
+        """Each metric's mean and sem, by trial and arm."""
+        results: dict[tuple[int, str], dict[str, tuple[float, float]]] = defaultdict(dict)
+        for row in self.experiment.lookup_data().df.itertuples():
+            results[int(row.trial_index), row.arm_name][row.metric_name] = row.mean, row.sem
+        return results
 
     def _summarize(
         self,

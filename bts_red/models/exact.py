@@ -179,6 +179,10 @@ class ExactPosterior:
         mean = self.residual - self.alpha * variance
         return self.offset + self.scale * mean, self.scale**2 * variance
 
+    def given(self, rows: Tensor) -> ExactPosterior:
+        """The posterior from only the training data in the mask `rows`."""
+        return replace(self, U=self.U[rows], residual=self.residual[rows], noise=self.noise[rows])
+
     def expecting(self, X: Tensor, noise: Tensor) -> ExactPosterior:
         """The posterior once results of variance `noise` come in at `X` just as predicted."""
         return replace(

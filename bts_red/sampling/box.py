@@ -1,6 +1,7 @@
 """A box of continuous inputs, perhaps cut by linear constraints."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -91,12 +92,12 @@ class Box(Domain):
         """The best few maxima reached from `num x r x d` feasible starts, and their values."""
         origin, span = self.bounds[0], torch.where(self._span > 0, self._span, 1.0)
         unit = span / 3 if paths.lengthscale is None else paths.lengthscale.minimum(span)
-        slope_unit, exact = unit / paths.sd, True
+        slope_unit = unit / paths.sd
 
         def to_user(x: Tensor) -> Tensor:
             return torch.addcmul(origin, x, unit).clamp(origin, self.bounds[1])
 
-        def objective(x: Tensor) -> tuple[Tensor, Tensor]:
+        def objective(x: Tensor, exact: bool = True) -> tuple[Tensor, Tensor]:
             value, gradient = paths.value_and_gradient(to_user(x), self.bounds, exact=exact)
             return value[..., None] / paths.sd, gradient * slope_unit
 
@@ -117,14 +118,16 @@ class Box(Domain):
                 x = ascend_in_polytope(objective, x, directions, A / stretch, b, _POLYTOPE_STEPS)
             return to_user(x), objective(x)[0][..., 0]
 
-        exact = False
-        climbers = Climbers.start(objective, x)
+        search = partial(objective, exact=False)
+        climbers = Climbers.start(search, x)
         for stage, (count, steps) in enumerate(self._stages):
             climbers = climbers.best(count) if stage else climbers
-            if exact := stage == len(self._stages) - 1:
-                climbers = Climbers(climbers.x, *objective(climbers.x), *climbers[3:])
+            if stage == len(self._stages) - 1:
+                search = partial(objective, exact=True)
+                value, gradient = search(climbers.x)
+                climbers = climbers._replace(value=value, gradient=gradient)
             low, high = (torch.where(self._frozen, climbers.x, end) for end in (0 * upper, upper))
-            climbers = ascend_in_box(objective, climbers, low, high, steps)
+            climbers = ascend_in_box(search, climbers, low, high, steps)
         tops = torch.where(climbers.x >= upper, self.bounds[1], to_user(climbers.x))
         return tops, climbers.value[..., 0]
 

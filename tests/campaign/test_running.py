@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 
 from bts_red import Campaign
 from tests.campaign.campaigns import make, truth
+from tests.helpers import local_cluster
 
 
 def objective(parameters, seed):
@@ -70,7 +71,7 @@ def test_a_round_that_fails_whole_stops_and_shows_the_error():
 
 
 def test_a_dask_cluster_survives_a_worker_killed_in_mid_round(tmp_path):
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     marker = tmp_path / "killed"
 
@@ -83,11 +84,7 @@ def test_a_dask_cluster_survives_a_worker_killed_in_mid_round(tmp_path):
         return seed
 
     campaign, reference = make(), make()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with local_cluster(2, tmp_path) as cluster, Client(cluster) as client:
         campaign.run(fragile, rounds=2, executor=client.get_executor())
     reference.run(lambda parameters, seed: seed, rounds=2)
     assert marker.exists()
