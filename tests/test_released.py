@@ -1,0 +1,85 @@
+"""What a release offered still works, and what it stored still opens."""
+
+import inspect
+import io
+import json
+import pickle
+import pkgutil
+import shutil
+
+import pandas as pd
+import pytest
+import torch
+from click.testing import CliRunner
+from torch.testing import assert_close
+
+from bts_red import Campaign, ReplicateData, ReplicateGP, gen_replicated_batch
+from bts_red.cli import main
+from tests.campaign.campaigns import make, measure, play
+from tests.helpers import SAMPLES, cube, simulate, uniform
+
+INTERFACE = json.loads((SAMPLES / "interface-v1.json").read_text())
+OPTIONS = {
+    "omega": 0.9, "beta": 2.0, "kernel": "matern52", "noise_model": "variance", "seed": 7,
+    "initial_design": "uncertainty", "effective_noise": "paper", "kappa": 0.2, "n_min": 2,
+    "n_max": 6, "num_rounds": 4, "setup_cost": 1, "max_conditions": 4, "beta_noise": 0.5,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", INTERFACE["python"])
+def test_a_released_name_keeps_its_arguments_and_defaults(name):
+    target, released = pkgutil.resolve_name(name), INTERFACE["python"][name]
+    if released is None:
+        assert isinstance(target, property) or not callable(target)
+        return
+    now = dict(inspect.signature(target).parameters)
+    order = list(now)
+    for place, (argument, kind, default) in enumerate(released):
+        parameter = now.pop(argument)
+        assert parameter.kind.name == kind and default in (None, repr(parameter.default))
+        assert kind != "POSITIONAL_OR_KEYWORD" or order[place] == argument
+    assert all(p.default is not p.empty or p.name[0] == "_" for p in now.values())
+
+
+@pytest.mark.parametrize("name", INTERFACE["commands"])
+def test_a_released_command_keeps_its_flags(name):
+    flags = {flag for option in main.commands.get(name, main).params for flag in option.opts}
+    assert flags >= set(INTERFACE["commands"][name]) and (not name or name in main.commands)
+
+
+def test_released_options_are_taken_and_columns_keep_their_places():
+    campaign = play(make(**OPTIONS), 2)
+    assert list(campaign.ask()) == list(campaign.pending()) == ["x", "kind", "n"]
+    assert list(campaign.pending(run_sheet=True)) == ["id", "x", "kind", "y"]
+    assert list(campaign.recommend()) == ["x", "kind", "mean", "sem", "noise_var"]
+    assert list(campaign.status()) == ["round", "conditions", "done", "failed", "pending"]
+    assert list(campaign.export()) == list(pd.read_csv(SAMPLES / "campaign-v1.csv"))
+
+
+def test_a_released_state_dict_gives_the_posterior_that_it_had():
+    stored = torch.load(SAMPLES / "state-dict-v1.pt")
+    model = ReplicateGP(ReplicateData.from_replicates(*simulate(uniform(20, 2))), bounds=cube(2))
+    model.load_state_dict(stored["state"])
+    posterior = model.posterior(stored["X"])
+    assert_close(posterior.mean, stored["mean"])
+    assert_close(posterior.variance, stored["variance"])
+    assert_close(model.noise_variance(stored["X"]), stored["noise"])
+
+
+def test_a_released_checkpoint_goes_on_with_its_carry_over():
+    data, allocator, batch = pickle.loads((SAMPLES / "checkpoint-v1.pkl").read_bytes())
+    fresh = ReplicateData.from_replicates(*simulate(uniform(20, 2)))
+    assert_close((data.X, data.n, data.mean, data.var), (fresh.X, fresh.n, fresh.mean, fresh.var))
+    data = data.merge(ReplicateData.from_replicates(*simulate(batch.X, batch.n)))
+    model = ReplicateGP(data, bounds=cube(2)).fit()
+    following = gen_replicated_batch(model, allocator, bounds=cube(2), previous=batch, seed=0)
+    assert (len(data), following.round) == (22, 2) and following.n[0] >= batch.carry_n == 5
+    assert torch.equal(following.X[0], batch.carry_X)
+
+
+def test_a_run_sheet_from_a_released_campaign_can_still_be_told(tmp_path):
+    path = shutil.copy(SAMPLES / "open-sheet-v1.db", tmp_path)
+    measure(pd.read_csv(SAMPLES / "open-sheet-v1.csv")).to_csv(tmp_path / "s.csv", index=False)
+    assert "12 added" in CliRunner().invoke(main, ["tell", path, str(tmp_path / "s.csv")]).stderr
+    best = pd.read_csv(io.StringIO(CliRunner().invoke(main, ["best", path]).stdout))
+    assert best["kind"][0] == "b" and Campaign.open(path).ask()["n"].sum() == 12
