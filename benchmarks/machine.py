@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 import torch
 
-from bts_red.campaign.space import check_device
+from bts_red._device import check_device
 
 
 def _parse_device(context: click.Context, option: click.Parameter, name: str) -> torch.device:

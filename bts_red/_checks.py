@@ -1,25 +1,37 @@
 """Argument checks whose errors name the argument and the value received."""
 
 import math
+import sys
 from collections.abc import Collection
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-import torch
-from botorch.exceptions import InputDataError
-from torch import Tensor
+
+class InputError(ValueError):
+    """Bad input. Catch it as a `ValueError`, or as BoTorch's `InputDataError`.
+
+    Importing BoTorch takes seconds, so its class joins the bases only once a program has it.
+    """
+
+    def __new__(cls, *args: Any) -> "InputError":
+        botorch = sys.modules.get("botorch.exceptions.errors")
+        return super().__new__(_joined(botorch.InputDataError) if botorch else cls, *args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args
 
 
-class InputError(InputDataError, ValueError):
-    """Bad input. Catch it as BoTorch's `InputDataError` or as a `ValueError`."""
+@cache
+def _joined(base: type) -> Any:
+    return type("InputError", (InputError, base), {"__module__": __name__})
 
 
 def check_number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """Return a finite number in [low, high], or in (low, high] if `above`."""
-    if isinstance(value, Tensor) and value.numel() == 1:
+    if hasattr(value, "numel") and value.numel() == 1:
         value = value.item()
     valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (valid and low <= value <= high) or (above and value == low):
@@ -40,47 +52,3 @@ def check_option(name: str, value: Any, options: Collection[Any]) -> None:
     """Require one of a few named options."""
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise InputError(f"`{name}` must be one of {list(options)}, got {value!r}.")
-
-
-def as_float_tensor(name: str, value: Any) -> Tensor:
-    """Return a float32 or float64 tensor; lists, and other dtypes, become float64."""
-    if not isinstance(value, Tensor):
-        try:
-            value = torch.from_numpy(np.array(value))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"`{name}` must be a numeric tensor, got {value!r:.80}.") from error
-    if value.is_complex():
-        raise InputError(f"`{name}` must be real, got dtype {value.dtype}.")
-    return value.detach() if value.dtype == torch.float32 else value.detach().double()
-
-
-def refuse_rows(name: str, values: Tensor, bad: Tensor, requirement: str) -> None:
-    """Raise for the first row of `values` at which the mask `bad` is set."""
-    if bad.any():
-        row = int(bad.nonzero()[0, 0])
-        raise InputError(
-            f"`{name}` must be {requirement}, got {values[row].tolist()} in row {row}."
-        )
-
-
-def check_points(name: str, value: Any, dim: int | None = None, *, empty: bool = False) -> Tensor:
-    """Return finite `n x d` points."""
-    X = as_float_tensor(name, value)
-    if X.ndim != 2 or X.shape[1] == 0 or dim not in (None, X.shape[1]):
-        raise InputError(f"`{name}` must have shape n x {dim or 'd'}, got {tuple(X.shape)}.")
-    if len(X) == 0:
-        if not empty:
-            raise InputError(f"`{name}` must have at least one row, got shape {tuple(X.shape)}.")
-    elif not (X.amin() + X.amax()).isfinite():
-        refuse_rows(name, X, ~X.isfinite(), "finite")
-    return X
-
-
-def check_bounds(value: Any, dim: int | None = None) -> Tensor:
-    """Return finite `2 x d` bounds with lower <= upper."""
-    bounds = as_float_tensor("bounds", value)
-    if bounds.ndim != 2 or len(bounds) != 2 or dim not in (None, bounds.shape[1]):
-        raise InputError(f"`bounds` must have shape 2 x {dim or 'd'}, got {tuple(bounds.shape)}.")
-    if not (bounds.isfinite().all() & (bounds[0] <= bounds[1]).all()):
-        raise InputError(f"`bounds` must be finite with lower <= upper, got {bounds.tolist()}.")
-    return bounds

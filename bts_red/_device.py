@@ -1,7 +1,12 @@
-"""What depends on the device: how much to hold at once, and when float32 is exact enough."""
+"""What depends on the device: transfers, chunk sizes, and when float32 is exact enough."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import torch
 from torch import Tensor
+
+from bts_red._checks import InputError
 
 # Chunks of this many elements stay in a CPU's cache, which is faster than one large product.
 _CPU_ELEMENTS = 2**20
@@ -32,3 +37,21 @@ def search_dtype(device: torch.device) -> torch.dtype:
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     full = backend.matmul.fp32_precision in ("ieee", "none")
     return torch.float32 if full and not torch.is_autocast_enabled("cpu") else torch.float64
+
+
+def check_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.zeros((), dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:150]
+        raise InputError(
+            f"`device` must be one that torch can use, got {device!r}: {reason}"
+        ) from error
+
+
+def fetch(**tensors: Tensor) -> SimpleNamespace:
+    """The named tensors as float64 arrays on the host, in one transfer."""
+    flat = torch.cat([tensor.double().reshape(-1) for tensor in tensors.values()]).cpu().numpy()
+    parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors.values()]))
+    named = zip(tensors.items(), parts)
+    return SimpleNamespace(**{name: part.reshape(like.shape) for (name, like), part in named})

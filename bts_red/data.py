@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from bts_red._checks import InputError, as_float_tensor, check_points, refuse_rows
+from bts_red._checks import InputError
+from bts_red._tensors import as_float_tensor, check_points, refuse_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,9 +74,7 @@ class ReplicateData:
         return _pool(
             torch.cat([self.X, other.X]),
             torch.cat([self.n, other.n]).double(),
-            torch.cat([self._mean, other._mean]),
-            torch.cat([self._squares, other._squares]),
-            torch.cat([self._dof, other._dof]),
+            *(torch.cat(pair) for pair in zip(sums_of(self), sums_of(other))),
         )
 
     def to(self, *args: Any, **kwargs: Any) -> ReplicateData:
@@ -100,6 +99,19 @@ class ReplicateData:
     def __repr__(self) -> str:
         size, dim = self.X.shape
         return f"ReplicateData(conditions={size}, replicates={int(self.n.sum())}, d={dim})"
+
+
+class Sums(NamedTuple):
+    """Each condition's float64 mean, squared deviations, and their degrees of freedom."""
+
+    mean: Tensor
+    squares: Tensor
+    dof: Tensor
+
+
+def sums_of(data: ReplicateData) -> Sums:
+    """The package's way into the data."""
+    return Sums(data._mean, data._squares, data._dof)  # noqa: SLF001
 
 
 def group_rows(X: Tensor) -> tuple[Tensor, Tensor]:

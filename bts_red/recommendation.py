@@ -7,6 +7,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from bts_red._checks import InputError, check_option
+from bts_red.data import sums_of
 from bts_red.models.belief import Belief, NoiseArgument
 from bts_red.sampling.objective import Goal
 
@@ -74,7 +75,10 @@ def best_tested(
             score = goal.score(belief.mean.mean(X), noise)
         elif (data := belief.data) is not None:
             # A single replicate has no variance of its own, and must not pass as noiseless.
-            score = goal.score(data._mean, (data._squares / data._dof).where(data._dof > 0, noise))
+            score = goal.score(
+                sums_of(data).mean,
+                (sums_of(data).squares / sums_of(data).dof).where(sums_of(data).dof > 0, noise),
+            )
         else:
             raise InputError("`criterion` 'empirical' needs the data of a ReplicateGP as `model`.")
     if allowed is not None:

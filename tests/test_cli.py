@@ -103,7 +103,20 @@ def test_every_help_has_an_example(command):
     assert f"  bts-red {command}" in run(f"{command} --help").stdout
 
 
-@pytest.mark.parametrize("line", ["--help", "--version", f"inspect {READ}"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--help",
+        "--version",
+        f"inspect {READ}",
+        "init c.toml d.db",
+        "status c.db",
+        "export c.db",
+        "tell c.db r.csv",
+        "ask c.db --pending",
+    ],
+)
 def test_quick_commands_do_not_import_torch(line):
+    run("init c.toml")
     imports = run_python("-X", "importtime", "-m", "bts_red", *line.split()).stderr
     assert "click" in imports and "torch" not in imports

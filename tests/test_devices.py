@@ -7,7 +7,7 @@ from benchmarks.speed.meters import Traffic
 from bts_red import ReplicationAllocator, gen_initial_batch, gen_replicated_batch, recommend
 from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
-from bts_red.generation import make_domain
+from bts_red.domains.arguments import make_domain
 from bts_red.models.belief import Belief
 from bts_red.sampling.objective import Goal, ObjectivePaths
 from tests.helpers import cube, fit, fitted, rising_sd, simulate, uniform

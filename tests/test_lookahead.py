@@ -4,7 +4,7 @@ import torch
 from scipy.stats import norm
 
 from bts_red import ReplicationAllocator, gen_replicated_batch
-from bts_red._lookahead import Lookahead
+from bts_red.planning.lookahead import Lookahead
 from tests.helpers import fit, line, simulate, tensor
 
 

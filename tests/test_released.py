@@ -10,6 +10,7 @@ import shutil
 import pandas as pd
 import pytest
 import torch
+from botorch.exceptions import InputDataError
 from click.testing import CliRunner
 from torch.testing import assert_close
 
@@ -83,3 +84,9 @@ def test_a_run_sheet_from_a_released_campaign_can_still_be_told(tmp_path):
     assert "12 added" in CliRunner().invoke(main, ["tell", path, str(tmp_path / "s.csv")]).stderr
     best = pd.read_csv(io.StringIO(CliRunner().invoke(main, ["best", path]).stdout))
     assert best["kind"][0] == "b" and Campaign.open(path).ask()["n"].sum() == 12
+
+
+def test_bad_input_is_still_botorchs_error_also_across_processes():
+    with pytest.raises(InputDataError, match="`budget`") as caught:
+        make(budget=0)
+    assert isinstance(pickle.loads(pickle.dumps(caught.value)), InputDataError)

@@ -20,13 +20,13 @@ from torch import Tensor
 from benchmarks.regret.planner import ROUNDS, Ours, Planner, Setting
 from bts_red import ReplicateBatch
 from bts_red._random import Stream
-from bts_red._round import next_round
-from bts_red.generation import make_domain, plan_round
+from bts_red.domains.arguments import make_domain
 from bts_red.models.belief import Belief
 from bts_red.models.condition_gp import MIN_NOISE, NOISE_LEVEL, hyperprior
 from bts_red.models.exact import ExactPosterior
 from bts_red.models.fitting import MarginalLikelihood, minimize
 from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
+from bts_red.planning.rounds import next_round, plan_round
 from bts_red.sampling.objective import Goal
 
 _UCB_WIDTH = 2.0

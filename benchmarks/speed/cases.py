@@ -11,7 +11,7 @@ from benchmarks.speed import peers
 from benchmarks.speed.meters import Traffic, measure
 from bts_red import ReplicateData, ReplicateGP, ReplicationAllocator, gen_replicated_batch
 from bts_red._random import Stream
-from bts_red.generation import make_domain
+from bts_red.domains.arguments import make_domain
 from bts_red.models.belief import Belief
 from bts_red.sampling.objective import Goal, ObjectivePaths
 

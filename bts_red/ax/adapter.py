@@ -18,16 +18,18 @@ from torch import Tensor
 
 from bts_red.ax._hooks import PredictingAdapter
 from bts_red.ax.translation import Translation
-from bts_red.campaign.planner import Planner
+from bts_red.domains.axes import to_unit
+from bts_red.factors.axis import Axis
 from bts_red.models.belief import Belief
-from bts_red.sampling.axes import Axis
+from bts_red.models.replicate_gp import parts_of
+from bts_red.study.study import Study
 
 
 class ReplicateAdapter(PredictingAdapter):
-    """Predicts each metric of the objective from its own planner, and picks by the `objective`."""
+    """Predicts each metric of the objective from its own study, and picks by the `objective`."""
 
     def __init__(
-        self, translation: Translation, objective: Planner, metrics: Mapping[str, Planner]
+        self, translation: Translation, objective: Study, metrics: Mapping[str, Study]
     ) -> None:
         self._translation, self._objective, self._metrics = translation, objective, metrics
         self._axes = [factor.axis for factor in translation.space.factors]
@@ -51,13 +53,13 @@ class ReplicateAdapter(PredictingAdapter):
     def _estimate(
         self, points: Sequence[ObservationFeatures], with_noise: bool, held_out: bool
     ) -> list[ObservationData]:
-        X = self._translation.space.encode(
+        X = self._translation.encoding.encode(
             [self._translation.condition(p.parameters) for p in points]
         )
         moments = []
         for name in self.outcomes:
             model = self._metrics[name].model
-            posterior = model._mean()
+            posterior = parts_of(model)[0]
             if held_out and (kept := (model.data.X[:, None] != X).any(-1).all(-1)).any():
                 posterior = posterior.given(kept)
             mean, variance = posterior.moments(X)
@@ -89,7 +91,7 @@ class _FeatureModel(Model):
         """Marginals alone: the analysis asks for thousands of points at once."""
         (model,) = self.models
         columns = [
-            axis.to_unit(X[..., j]) if axis.categorical else X[..., j : j + 1]
+            to_unit(axis, X[..., j]) if axis.categorical else X[..., j : j + 1]
             for j, axis in enumerate(self._axes)
         ]
         moments = Belief.of(model).mean.moments(torch.cat(columns, -1).flatten(0, -2))

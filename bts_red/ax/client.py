@@ -13,9 +13,9 @@ from ax.api.client import Client
 from ax.exceptions.core import UserInputError
 
 from bts_red.ax._hooks import experiment_of, hand_over_if_due, strategy_of
-from bts_red.ax.node import BTSREDNode
+from bts_red.ax.node import BTSREDNode, options_of, read
 from bts_red.ax.rounds import Round, Work, planned_count
-from bts_red.ax.translation import COUNT, LOG_SD, Translation, objective_weights
+from bts_red.ax.translation import COUNT, LOG_SD, objective_weights
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ def get_next_batch(
         ...     complete_replicates(client, trial_index, [run(parameters) for _ in range(n)])
     """
     node, experiment = _node_of(client), experiment_of(client)
-    Translation(experiment, node._device).check_fixed(fixed_parameters or {})
-    allocator = node._options.allocator
+    read(node, experiment)[0].check_fixed(fixed_parameters or {})
+    allocator = options_of(node).allocator
     trials: dict[int, Any] = {}
     room = max(int(allocator.budget // (max(allocator.n_min or 0, 2) + allocator.setup_cost)), 1)
     room = min(room, allocator.max_conditions or room)
@@ -128,8 +128,8 @@ def recommend(
         criterion: As in `bts_red.recommend`.
     """
     node = _node_of(client)
-    translation = Translation(experiment_of(client), node._device)
-    condition, *estimates = node._objective(translation).recommend(omega, criterion)
+    translation, study = read(node, experiment_of(client))
+    condition, *estimates = study.recommend(omega, criterion)
     return AxRecommendation(dict(translation.arm(condition).parameters), *estimates)
 
 

@@ -15,7 +15,8 @@ from bts_red.ax._hooks import WeightedNode, register
 from bts_red.ax.adapter import ReplicateAdapter
 from bts_red.ax.rounds import Round, Work
 from bts_red.ax.translation import Translation
-from bts_red.campaign.planner import Options, Planner
+from bts_red.study.options import Options
+from bts_red.study.study import Study
 
 
 class BTSREDNode(WeightedNode):
@@ -47,7 +48,7 @@ class BTSREDNode(WeightedNode):
         # Deduplication would swap a repeated condition for a Sobol point.
         super().__init__(name, should_deduplicate=False, transition_criteria=transition_criteria)
         self._options, self._device = Options.parse({"budget": budget, **options}), str(device)
-        self._planners: dict[Any, Planner] = {}
+        self._studies: dict[Any, Study] = {}
         self._last_plan: tuple[Any, Round] | None = None
         self._promised: int | None = None
         # Ax makes the trials of one call only at its end, so until then the node remembers them.
@@ -86,32 +87,32 @@ class BTSREDNode(WeightedNode):
         ):
             return last
         unattached = [state.plan[state.issued - 1] for state in self._in_call]
-        planner, pending = self._objective(translation), translation.pending(unattached)
-        key = (planner, translation.key, last, pending, fixed, size)
+        study, pending = self._objective(translation), translation.pending(unattached)
+        key = (study, translation.key, last, pending, fixed, size)
         if self._last_plan is None or self._last_plan[0] != key:
             owed = last.carry if last.carry and translation.is_modelled(last.carry[0]) else None
             carry = owed and (translation.condition(owed[0]), owed[1])
-            plan = planner.plan(last.number + 1, pending, carry, fixed, size)
+            plan = study.plan(last.number + 1, pending, carry, fixed, size)
             work = [(translation.parameters(c), n) for c, n in zip(plan.conditions, plan.counts)]
             owed = plan.carry and (translation.parameters(plan.carry[0]), plan.carry[1])
             self._last_plan = key, Round(last.number + 1, _split(work, size or 0), 0, owed)
         return self._last_plan[1]
 
-    def _objective(self, translation: Translation) -> Planner:
+    def _objective(self, translation: Translation) -> Study:
         """A minimized metric keeps its own sign, so that estimates are in the user's terms."""
         if list(translation.weights.values()) == [-1]:
-            return self._planner(translation, dict.fromkeys(translation.weights, 1.0), False)
-        return self._planner(translation, translation.weights, True)
+            return self._study(translation, dict.fromkeys(translation.weights, 1.0), False)
+        return self._study(translation, translation.weights, True)
 
-    def _planner(
+    def _study(
         self, translation: Translation, weights: Mapping[str, float], maximize: bool
-    ) -> Planner:
+    ) -> Study:
         """Kept, with its fitted model, until the data or the search space change."""
         observations = translation.observations(weights)
-        slot, known = (*weights.items(), maximize, translation.key), self._planners
+        slot, known = (*weights.items(), maximize, translation.key), self._studies
         # As text, because the variance of a single replicate is NaN.
         if slot not in known or repr(known[slot].observations) != repr(observations):
-            known[slot] = Planner(translation.space, self._options, maximize, observations)
+            known[slot] = Study(translation.encoding, self._options, maximize, observations)
         return known[slot]
 
     def _adapter(self, experiment: Experiment) -> ReplicateAdapter | None:
@@ -123,7 +124,7 @@ class BTSREDNode(WeightedNode):
         if not objective.observations:
             return None
         metrics = {
-            name: self._planner(translation, {name: 1.0}, objective.goal.maximize)
+            name: self._study(translation, {name: 1.0}, objective.goal.maximize)
             for name in translation.weights
         }
         return ReplicateAdapter(translation, objective, metrics)
@@ -149,4 +150,14 @@ def _split(work: list[Work], size: int) -> tuple[Work, ...]:
     return tuple(work)
 
 
-register(BTSREDNode, BTSREDNode._arguments)
+def options_of(node: BTSREDNode) -> Options:
+    return node._options  # noqa: SLF001
+
+
+def read(node: BTSREDNode, experiment: Experiment) -> tuple[Translation, Study]:
+    """The package's way to the experiment as the node sees it, and to its model."""
+    translation = Translation(experiment, node._device)  # noqa: SLF001
+    return translation, node._objective(translation)  # noqa: SLF001
+
+
+register(BTSREDNode, BTSREDNode._arguments)  # noqa: SLF001

@@ -15,8 +15,9 @@ from ax.core.parameter import DerivedParameter, Parameter
 from ax.exceptions.core import UnsupportedError, UserInputError
 
 from bts_red.ax.rounds import Work, planned_count
-from bts_red.campaign.planner import Observation
-from bts_red.campaign.space import Condition, Space
+from bts_red.factors.space import Condition, Space
+from bts_red.study.encoding import Encoding
+from bts_red.study.results import Observation
 
 # Tracking metrics with which a trial records what Ax has no slot for.
 COUNT = "n_replicates"
@@ -43,7 +44,8 @@ class Translation:
             for c in experiment.search_space.parameter_constraints
         ]
         # Ax's SQL store does not promise to keep the order of parameters.
-        self.space = Space(dict(sorted(factors.items())), constraints, device=device)
+        self.space = Space(dict(sorted(factors.items())), constraints)
+        self.encoding = Encoding(self.space, device)
         self.key = repr(experiment.search_space)
 
     def condition(self, parameters: Mapping[str, Any]) -> Condition:

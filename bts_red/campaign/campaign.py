@@ -7,24 +7,28 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import torch
-from tqdm.auto import tqdm
 
 from bts_red._checks import InputError, check_integer, check_number
 from bts_red.campaign.evaluation import Outcome
-from bts_red.campaign.planner import Observation, Options, Planner
 from bts_red.campaign.running import run_replicates
 from bts_red.campaign.settings import make_settings
-from bts_red.campaign.space import Space, check_device
 from bts_red.campaign.storage import Record, StorageError, Store
 from bts_red.campaign.telling import Telling, read_lines
 from bts_red.campaign.views import export_frame, status_frame, work_frame
+from bts_red.factors.space import Space
+from bts_red.study.options import Options
+from bts_red.study.results import Observation
 from bts_red.tables.layout import Layout, with_columns
 from bts_red.tables.table import Table
+
+if TYPE_CHECKING:
+    import torch
+
+    from bts_red.study.study import Study
 
 
 class Campaign:
@@ -66,24 +70,15 @@ class Campaign:
     ) -> None:
         options = {"budget": budget, **options}
         settings = make_settings(factors, candidates, response, maximize, constraints, options)
-        self._configure(settings, device)
-        self._planner_of([]).check_feasible()
+        self._configure(settings, _checked(device))
+        if constraints:
+            self._study([]).encoding.check_feasible(self._options.seed)
         self._store = Store.create(None if path is None else Path(path), settings)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Campaign:
         """Continue the campaign kept at `path`."""
-        campaign, device = cls.__new__(cls), check_device(device)
-        campaign._store = Store.open(Path(path))
-        with campaign._store.transaction() as transaction:
-            settings = transaction.settings()
-        try:
-            campaign._configure(settings, device)
-        except (KeyError, TypeError, InputError) as error:
-            raise StorageError(
-                f"{path} is damaged: its settings cannot be read ({error})."
-            ) from error
-        return campaign
+        return cls.__new__(cls)._load(Path(path), _checked(device))  # noqa: SLF001
 
     def ask(self, *, run_sheet: bool = False, discard_pending: bool = False) -> pd.DataFrame:
         """Plan a new round, and record it as pending.
@@ -149,7 +144,7 @@ class Campaign:
             omega: ω for this recommendation. Defaults to the campaign's.
             criterion: As in `bts_red.recommend`.
         """
-        estimates = self._planner().recommend(omega, criterion)._asdict()
+        estimates = self._study().recommend(omega, criterion)._asdict()
         return with_columns(self._space.frame([estimates.pop("condition")]), estimates)
 
     def status(self) -> pd.DataFrame:
@@ -183,6 +178,8 @@ class Campaign:
             timeout: The seconds that one replicate may take.
             progress: Show a progress bar.
         """
+        from tqdm.auto import tqdm
+
         if not callable(objective):
             raise InputError(f"`objective` must be callable, got {objective!r}.")
         check_integer("rounds", rounds)
@@ -220,13 +217,26 @@ class Campaign:
     def __repr__(self) -> str:
         return f"Campaign(factors={self._space.names}, response={self._weights})"
 
+    def _load(self, path: Path, device: str | torch.device) -> Campaign:
+        self._store = Store.open(path)
+        with self._store.transaction() as transaction:
+            settings = transaction.settings()
+        try:
+            self._configure(settings, device)
+        except (KeyError, TypeError, InputError) as error:
+            raise StorageError(
+                f"{path} is damaged: its settings cannot be read ({error})."
+            ) from error
+        return self
+
     def _configure(self, settings: Mapping[str, Any], device: str | torch.device) -> None:
         candidates = settings["candidates"] and [tuple(row) for row in settings["candidates"]]
-        self._space = Space(settings["factors"], settings["constraints"], candidates, device)
+        self._space = Space(settings["factors"], settings["constraints"], candidates)
+        self._device = device
         self._options = Options.parse(settings["options"])
         self._weights: dict[str, float] = settings["response"]
         self._maximize: bool = settings["maximize"]
-        self._cached: tuple[list[Record], Planner] | None = None
+        self._cached: tuple[list[Record], Study] | None = None
 
     def _records(self) -> list[Record]:
         with self._store.transaction() as transaction:
@@ -241,14 +251,17 @@ class Campaign:
     def _work(self, records: list[Record], run_sheet: bool) -> pd.DataFrame:
         return work_frame(records, self._space, list(self._weights), run_sheet)
 
-    def _planner(self, records: list[Record] | None = None) -> Planner:
-        """The planner for the results so far, kept until they change."""
+    def _study(self, records: list[Record] | None = None) -> Study:
+        """The study of the results so far, kept until they change."""
         done = [r for r in (self._records() if records is None else records) if r.status == "done"]
         if self._cached is None or self._cached[0] != done:
-            self._cached = done, self._planner_of(done)
+            self._cached = done, self._study_of(done)
         return self._cached[1]
 
-    def _planner_of(self, done: list[Record]) -> Planner:
+    def _study_of(self, done: list[Record]) -> Study:
+        from bts_red.study.encoding import Encoding
+        from bts_red.study.study import Study
+
         weights = list(self._weights.values())
         observations = [
             Observation(
@@ -258,10 +271,13 @@ class Campaign:
                 ),
                 math.nan if record.sd is None else (weights[0] * record.sd) ** 2,
                 record.n,
+                record.round,
             )
             for record in done
         ]
-        return Planner(self._space, self._options, self._maximize, observations)
+        return Study(
+            Encoding(self._space, self._device), self._options, self._maximize, observations
+        )
 
     def _plan_round(self, discard_pending: bool = False) -> list[Record]:
         """Plan without the write lock, and plan again if another process asked meanwhile."""
@@ -271,7 +287,7 @@ class Campaign:
             pending = [r for r in records if r.status == "pending"]
             running = [] if discard_pending else [r.condition for r in pending]
             number = last + 1
-            plan = self._planner(records).plan(number, running, None if discard_pending else carry)
+            plan = self._study(records).plan(number, running, None if discard_pending else carry)
             runs = [c for c, n in zip(plan.conditions, plan.counts) for _ in range(n)]
             order = np.random.default_rng([self._options.seed, number]).permutation(len(runs))
             work = [
@@ -295,3 +311,22 @@ class Campaign:
                 status = "failed" if outcome.response is None else "done"
                 changes = {"status": status, "response": outcome.response, "reason": outcome.reason}
                 transaction.save([record._replace(**changes)])  # type: ignore[arg-type]
+
+
+def study_of(campaign: Campaign) -> Study:
+    """The package's way to a campaign's model."""
+    return campaign._study()  # noqa: SLF001
+
+
+def columns_of(campaign: Campaign) -> tuple[list[str], dict[str, float]]:
+    """The names of the factors, and those of the response with their weights."""
+    return campaign._space.names, campaign._weights  # noqa: SLF001
+
+
+def _checked(device: str | torch.device) -> str | torch.device:
+    """Commands that need no model run on the CPU, and must not wait for torch to load."""
+    if device == "cpu":
+        return device
+    from bts_red._device import check_device
+
+    return check_device(device)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bts_red._checks import InputError, check_number, check_option
-from bts_red.campaign.factors import Factor, check_name
-from bts_red.campaign.inference import infer_factor
-from bts_red.campaign.planner import Options
+from bts_red.factors.factor import Factor, check_name
+from bts_red.factors.inference import infer_factor
+from bts_red.study.options import Options
 from bts_red.tables.cells import label
 from bts_red.tables.table import Table
 

@@ -53,10 +53,10 @@ class Transaction:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        self._run = connection.execute
+        self.run = connection.execute
 
     def settings(self) -> dict[str, Any]:
-        rows = self._run("SELECT json FROM settings").fetchall()
+        rows = self.run("SELECT json FROM settings").fetchall()
         if len(rows) != 1:
             raise sqlite3.DatabaseError("the settings are missing")
         return dict(json.loads(rows[0][0]))
@@ -69,12 +69,12 @@ class Transaction:
 
     def last_round(self) -> tuple[int, Any]:
         """The number of the last round asked for, and its carry-over."""
-        row = self._run("SELECT number, carry FROM rounds ORDER BY number DESC LIMIT 1").fetchone()
+        row = self.run("SELECT number, carry FROM rounds ORDER BY number DESC LIMIT 1").fetchone()
         number, carry = (row[0], json.loads(row[1])) if row else (0, None)
         return number, carry and (tuple(carry[0]), carry[1])
 
     def add_round(self, number: int, carry: Any) -> None:
-        self._run("INSERT INTO rounds VALUES (?, ?)", (number, json.dumps(carry)))
+        self.run("INSERT INTO rounds VALUES (?, ?)", (number, json.dumps(carry)))
 
     def save(self, records: Iterable[Record]) -> None:
         """Add the records, or update those whose id is there."""
@@ -88,14 +88,14 @@ class Transaction:
 
     def first_telling(self, digest: str) -> bool:
         """Note a table that has no ids, and say whether it is new."""
-        return self._run("INSERT OR IGNORE INTO tables_told VALUES (?)", (digest,)).rowcount == 1
+        return self.run("INSERT OR IGNORE INTO tables_told VALUES (?)", (digest,)).rowcount == 1
 
     def _select(self, clause: str, *values: str) -> list[Record]:
         def unpack(text: str) -> Any:
             value = json.loads(text)
             return value and tuple(value)
 
-        rows = self._run(f"SELECT * FROM replicates {clause}", values)
+        rows = self.run(f"SELECT * FROM replicates {clause}", values)
         return [Record._make((*row[:3], *map(unpack, row[3:6]), *row[6:])) for row in rows]
 
 
@@ -123,8 +123,8 @@ class Store:
                 ) from None
         with store.transaction(write=True) as transaction:
             for statement in _SCHEMA:
-                transaction._run(statement)
-            transaction._run("INSERT INTO settings VALUES (?)", (text,))
+                transaction.run(statement)
+            transaction.run("INSERT INTO settings VALUES (?)", (text,))
         return store
 
     @classmethod
@@ -134,7 +134,7 @@ class Store:
         store = cls(path)
         with store.transaction() as transaction:
             (application,), (version,) = (
-                transaction._run(f"PRAGMA {name}").fetchone()
+                transaction.run(f"PRAGMA {name}").fetchone()
                 for name in ("application_id", "user_version")
             )
             if application != _APPLICATION_ID:
@@ -144,7 +144,7 @@ class Store:
                     f"{path} has format {version}, newer than the {FORMAT_VERSION} that this "
                     "release reads. Upgrade bts_red."
                 )
-            (verdict,) = transaction._run("PRAGMA integrity_check(1)").fetchone()
+            (verdict,) = transaction.run("PRAGMA integrity_check(1)").fetchone()
             if verdict != "ok":
                 raise sqlite3.DatabaseError(verdict)
         return store

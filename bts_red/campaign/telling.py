@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bts_red._checks import InputError
-from bts_red.campaign.space import Condition, Space
 from bts_red.campaign.storage import Record, Transaction
+from bts_red.factors.space import Condition, Space
 from bts_red.tables.cells import is_number, label
 from bts_red.tables.layout import Layout, free_name
 from bts_red.tables.table import Table
@@ -141,8 +141,8 @@ class Telling:
         distinct = list(dict.fromkeys(told))
         matches: dict[Condition, Any] = dict.fromkeys(distinct)
         if waiting:
-            targets = self._space.encode(waiting).cpu().numpy()
-            for condition, x in zip(distinct, self._space.encode(distinct).cpu().numpy()):
+            targets = self._space.positions(waiting)
+            for condition, x in zip(distinct, self._space.positions(distinct)):
                 distance = np.abs(targets - x).max(1)
                 matches[condition] = waiting[distance.argmin()] if distance.min() < 1e-6 else None
         return matches

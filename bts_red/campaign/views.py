@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bts_red.campaign.space import Space
 from bts_red.campaign.storage import Record
+from bts_red.factors.space import Space
 from bts_red.tables.layout import free_name, with_columns
 
 

@@ -11,14 +11,14 @@ import click
 from bts_red.cli import shared
 
 if TYPE_CHECKING:
-    from bts_red import Campaign
+    from bts_red.campaign.campaign import Campaign
 
 _MAX_SETTINGS_BYTES = 2**20
 _campaign_argument = click.argument("path", metavar="CAMPAIGN", type=shared.EXISTING_FILE)
 
 
 def _open(path: Path, device: str = "cpu") -> Campaign:
-    from bts_red import Campaign
+    from bts_red.campaign.campaign import Campaign
 
     return Campaign.open(path, device=device)
 
@@ -56,7 +56,7 @@ def init(settings: Path, path: Path | None) -> None:
     for key in sorted({"path", "device", "self"} & set(given)):
         raise click.ClickException(f"{settings}: `{key}` is not a setting of a campaign.")
 
-    from bts_red import Campaign
+    from bts_red.campaign.campaign import Campaign
     from bts_red.tables.table import Table
 
     if "candidates" in given:
@@ -143,12 +143,12 @@ def tell(
       bts-red tell trial.db earlier.csv --response rep1,rep2,rep3
       bts-red tell trial.db round2.xlsx --correct
     """
+    from bts_red.campaign.campaign import columns_of
     from bts_red.tables.table import Table
 
     campaign = _open(path)
-    table = Table.read(
-        file, ["id", *campaign._space.names], response or list(campaign._weights), **reading
-    )
+    factors, responses = columns_of(campaign)
+    table = Table.read(file, ["id", *factors], response or list(responses), **reading)
     counts = campaign.tell(
         table,
         replicates=response or None,

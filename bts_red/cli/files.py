@@ -133,7 +133,7 @@ def suggest(
     conditions, results = _read(**options)
     specs = _factor_settings(conditions, ranges, levels, log, linear)
 
-    from bts_red import Campaign
+    from bts_red.campaign.campaign import Campaign
     from bts_red.tables.layout import free_name
 
     mean, sd, n = (free_name(name, specs) for name in ("mean", "sd", "n"))
@@ -151,7 +151,7 @@ def _factor_settings(
     log: list[str],
     linear: list[str],
 ) -> dict[str, dict[str, Any]]:
-    from bts_red.campaign.inference import describe_factor, infer_factor
+    from bts_red.factors.inference import describe_factor, infer_factor
 
     specs = {name: infer_factor(conditions[name]) for name in conditions}
     numeric = [name for name, spec in specs.items() if "low" in spec]

@@ -11,11 +11,12 @@ from botorch.models.model import Model
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from bts_red._checks import InputError, check_points
+from bts_red._checks import InputError
 from bts_red._device import in_chunks
+from bts_red._tensors import check_points
 from bts_red.data import ReplicateData, group_rows
 from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
-from bts_red.models.replicate_gp import MAX_CONDITIONS, ReplicateGP
+from bts_red.models.replicate_gp import MAX_CONDITIONS, ReplicateGP, parts_of
 from bts_red.models.stock import WIDTH, Posterior, read_stock_model
 
 NoiseArgument: TypeAlias = Callable[[Tensor], Tensor] | Model | None
@@ -46,8 +47,8 @@ class Belief:
         if model.batch_shape:
             raise InputError(f"`model` must not be batched, got batch shape {model.batch_shape}.")
         X = model.data.X
-        believed = model._noise() if noise is None else _given_noise(noise, X)
-        return cls(model._mean(), believed, X, (model._upper - model._lower).double(), model.data)
+        mean, own, span = parts_of(model)
+        return cls(mean, own if noise is None else _given_noise(noise, X), X, span, model.data)
 
     def expecting(self, X_pending: Tensor | None) -> Belief:
         """The belief once one replicate at each row of `X_pending` has come in as predicted.
@@ -73,7 +74,7 @@ def _given_noise(noise: NoiseArgument, X: Tensor) -> Noise:
             raise InputError(f"`noise` must be a callable or a BoTorch model, got {noise!r}.")
         return KnownNoise(noise, "noise", X.dtype)
     posterior, inputs = (
-        (noise._mean(), noise.data.X)
+        (parts_of(noise)[0], noise.data.X)
         if isinstance(noise, ReplicateGP)
         else read_stock_model("noise", noise)
     )

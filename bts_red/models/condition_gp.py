@@ -98,6 +98,9 @@ class ConditionGP(SingleTaskGP):
         self._set_hyperparameters(np.append(best.theta[:-1], math.log(_ROUGHNESS[0])), best.mean)
         return math.exp(best.theta[-1])
 
+    def forget_predictions(self) -> None:
+        self._clear_cache()
+
     def _raw_parameters(self) -> list[Tensor]:
         smooth, rough = self.covar_module.kernels
         return [smooth.base_kernel.raw_lengthscale, smooth.raw_outputscale, rough.raw_outputscale]

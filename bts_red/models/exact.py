@@ -126,7 +126,7 @@ class ExactPosterior:
 
     @cached_property
     def cholesky(self) -> Tensor:
-        K = self._covariance(self.U)
+        K = self.cross(self.U)
         K.diagonal().add_(self.noise)
         return psd_safe_cholesky(K.mT)
 
@@ -153,14 +153,14 @@ class ExactPosterior:
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at `m x d` points."""
-        parts = [self._covariance(U) @ self.alpha for U in self._chunks(X)]
+        parts = [self.cross(U) @ self.alpha for U in self._chunks(X)]
         return self.offset + self.scale * torch.cat(parts)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance at `m x d` points."""
         means, explained = [], []
         for U in self._chunks(X):
-            cross = self._covariance(U)
+            cross = self.cross(U)
             means.append(cross @ self.alpha)
             half = torch.linalg.solve_triangular(self.cholesky, cross.mT, upper=False)
             explained.append(half.square().sum(0))
@@ -170,8 +170,8 @@ class ExactPosterior:
     def covariance(self, X: Tensor) -> Tensor:
         """The joint posterior covariance of a few `m x d` points."""
         U = self.to_unit(X)
-        half = torch.linalg.solve_triangular(self.cholesky, self._covariance(U).mT, upper=False)
-        return self.scale**2 * (replace(self, U=U)._covariance(U) - half.mT @ half)
+        half = torch.linalg.solve_triangular(self.cholesky, self.cross(U).mT, upper=False)
+        return self.scale**2 * (replace(self, U=U).cross(U) - half.mT @ half)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each training target's predictive mean and variance, noise included, from the others."""
@@ -195,7 +195,7 @@ class ExactPosterior:
     def _chunks(self, X: Tensor) -> list[Tensor]:
         return in_chunks(self.to_unit(X), len(self.U))
 
-    def _covariance(self, U: Tensor) -> Tensor:
+    def cross(self, U: Tensor) -> Tensor:
         smooth = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, self.columns)[
             0
         ]

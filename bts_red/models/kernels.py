@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-KERNELS = ("se", "matern52")
-
 
 def augment_rows(Z: Tensor) -> Tensor:
     """`... x (d + 2)` rows whose product with `augment_columns` is minus half the distance²."""

@@ -13,8 +13,6 @@ from bts_red._checks import InputError
 from bts_red.models.exact import ExactPosterior
 from bts_red.models.stock import Posterior
 
-NOISE_MODELS = ("variance", "log")
-
 _FIRST_LENGTHSCALE, _FIRST_OUTPUTSCALE = 0.2, 0.4
 _SCORING_STEPS = 12
 _LOG_BIAS = 1.27  # the log of a pair's sample variance is this much too low, on average

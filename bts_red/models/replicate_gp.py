@@ -15,13 +15,13 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import ConstantMulLinearOperator, to_linear_operator
 from torch import Tensor
 
-from bts_red._checks import InputError, check_bounds, check_number, check_option
-from bts_red.data import ReplicateData
+from bts_red._checks import InputError, check_number, check_option
+from bts_red._names import KERNELS, MAX_DIMENSIONS, NOISE_MODELS
+from bts_red._tensors import check_bounds
+from bts_red.data import ReplicateData, sums_of
 from bts_red.models.condition_gp import MIN_NOISE, ConditionGP
 from bts_red.models.exact import ExactPosterior
-from bts_red.models.kernels import KERNELS
 from bts_red.models.noise import (
-    NOISE_MODELS,
     KnownNoise,
     LogNoise,
     Noise,
@@ -30,7 +30,6 @@ from bts_red.models.noise import (
 )
 
 MAX_CONDITIONS = 10_000
-MAX_DIMENSIONS = 500
 
 
 class ReplicateGP(Model):
@@ -73,10 +72,12 @@ class ReplicateGP(Model):
         self.data = data
         self._noise_fn, self._noise_model = noise_fn, noise_model
 
-        pooled = data._squares.sum() / data._dof.sum().clamp_min(1)
-        offset = data._mean.mean()
+        pooled = sums_of(data).squares.sum() / sums_of(data).dof.sum().clamp_min(1)
+        offset = sums_of(data).mean.mean()
         typical = pooled if noise_fn is None else self._noise().estimate(data.X).mean()
-        spread = (data._mean - offset).square().mean().maximum((typical / data.n).mean()).sqrt()
+        spread = (
+            (sums_of(data).mean - offset).square().mean().maximum((typical / data.n).mean()).sqrt()
+        )
         # A spread that is only the rounding of equal values is no scale.
         scale = torch.where(spread > 1e-14 * offset.abs(), spread, 1.0)
         self.register_buffer("_lower", bounds[0].clone())
@@ -114,13 +115,13 @@ class ReplicateGP(Model):
                 raise InputError(
                     f"`warm_start` must be a ReplicateGP of d={dim}, got {received!r}."
                 )
-            mean_start, noise_start = warm_start._mean_gp, warm_start._noise_gp
+            mean_start, noise_start = warm_start._mean_gp, warm_start._noise_gp  # noqa: SLF001
         if not self._is_stale:  # conditioning may have added data since the noise GP was loaded
             self._load_noise_data()
         if self._noise_gp is not None:
             self._noise_gp.fit(noise_start)
         elif self._noise_fn is None:
-            self._load_mean_data(torch.zeros_like(self.data._mean))
+            self._load_mean_data(torch.zeros_like(sums_of(self.data).mean))
             self._level.fill_(max(self._mean_gp.fit_noise_level(self.data.n), MIN_NOISE))
             self._load_mean_data()
             return self
@@ -222,7 +223,7 @@ class ReplicateGP(Model):
         """Make `.to()` move the data too, and drop what GPyTorch cached on the old device."""
         super()._apply(fn, recurse)
         self.data = self.data.to(fn(self.data.X))
-        self._mean_gp._clear_cache()
+        self._mean_gp.forget_predictions()
         return self
 
     def _mean(self) -> ExactPosterior:
@@ -259,18 +260,21 @@ class ReplicateGP(Model):
         data = self.data
         if variance is None:
             variance = self._noise().estimate(data.X)
-        y, noise = (data._mean - self._offset) / self._scale, variance / data.n / self._scale**2
+        y, noise = (
+            (sums_of(data).mean - self._offset) / self._scale,
+            variance / data.n / self._scale**2,
+        )
         self._mean_gp.set_data(self._to_unit(data.X), y, noise)
         self._is_stale = False
 
     @torch.no_grad()
     def _load_noise_data(self) -> None:
         data = self.data
-        if self._noise_fn is not None or not (data._squares > 0).any():
+        if self._noise_fn is not None or not (sums_of(data).squares > 0).any():
             return
-        rows = data._dof.nonzero()[:, 0]
-        U, dof = self._to_unit(data.X[rows]), data._dof[rows]
-        variance = data._squares[rows] / dof / (self._level * self._scale**2)
+        rows = sums_of(data).dof.nonzero()[:, 0]
+        U, dof = self._to_unit(data.X[rows]), sums_of(data).dof[rows]
+        variance = sums_of(data).squares[rows] / dof / (self._level * self._scale**2)
         if self._noise_gp is None:
             self._noise_gp = ConditionGP(U, self._mean_gp.kernel, of_noise=True)
         prior = self._read(self._noise_gp, self._offset, self._scale)
@@ -298,10 +302,15 @@ class _ScaledNormal(MultivariateNormal):
         return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand_as(self.mean)
 
 
+def parts_of(model: ReplicateGP) -> tuple[ExactPosterior, Noise, Tensor]:
+    """The package's way into the model: the beliefs about f and σ², and each input's span."""
+    return model._mean(), model._noise(), (model._upper - model._lower).double()  # noqa: SLF001
+
+
 def _reload_data(model: ReplicateGP, incompatible_keys: Any) -> None:
     """The state holds hyperparameters and scales; the weights follow from those and the data."""
-    model._load_noise_data()
-    model._is_stale = True
+    model._load_noise_data()  # noqa: SLF001
+    model._is_stale = True  # noqa: SLF001
 
 
 def _check_data(data: ReplicateData) -> None:

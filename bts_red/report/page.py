@@ -11,7 +11,7 @@ import matplotlib
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
-from bts_red.campaign.campaign import Campaign
+from bts_red.campaign.campaign import Campaign, study_of
 from bts_red.report import plots
 from bts_red.report.summaries import cross_validate, response_name
 from bts_red.tables.writing import write_file
@@ -32,8 +32,8 @@ def write_report(
         factors: The one or two factors of `plot_surface`.
         overwrite: Replace the file if it exists.
     """
-    planner = campaign._planner()
-    best = planner.recommend()
+    study = study_of(campaign)
+    best = study.recommend()
     figures = {
         "surface": plots.plot_surface(campaign, factors),
         "progress": plots.plot_progress(campaign),
@@ -43,14 +43,14 @@ def write_report(
     templates = Environment(loader=PackageLoader("bts_red.report", "."), autoescape=True)
     page = templates.get_template("page.jinja").render(
         response=response_name(campaign),
-        goal=planner.goal,
+        goal=study.goal,
         best=best,
         # Enough digits to show the first two of the standard error.
         digits=max(3, len(f"{abs(best.mean) / best.sem:.0f}") + 1),
-        condition=dict(zip(planner.space.names, best.condition)),
-        replicates=sum(o.n for o in planner.observations if o.condition == best.condition),
+        condition=dict(zip(study.space.names, best.condition)),
+        replicates=sum(o.n for o in study.observations if o.condition == best.condition),
         status=campaign.status(),
-        warning=cross_validate(planner).warning,
+        warning=cross_validate(study).warning,
         images={name: _embed(figure) for name, figure in figures.items()},
     )
     write_file(page.encode(), Path(path), overwrite)

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bts_red._checks import InputError
-from bts_red.campaign.campaign import Campaign
-from bts_red.campaign.factors import Factor
-from bts_red.campaign.planner import Planner
+from bts_red.campaign.campaign import Campaign, study_of
+from bts_red.factors.factor import Factor
 from bts_red.report.figure import NotebookFigure
 from bts_red.report.summaries import cross_validate, predict, progress, response_name
 from bts_red.sampling.objective import Goal
+from bts_red.study.study import Study
 
 _BLUE, _RED, _GREY = "#1f6fb2", "#d1402f", "#8a8f98"
 _STAR: dict[str, Any] = {"marker": "*", "s": 260, "color": _RED, "edgecolors": "white", "zorder": 5}
@@ -26,10 +26,9 @@ _GRID = 40
 def plot_progress(campaign: Campaign) -> Figure:
     """Each round's results, and the estimate for the condition that was best after it."""
     history, (figure, axes) = progress(campaign), _figure()
-    done = [record for record in campaign._records() if record.status == "done"]
-    results = campaign._planner().observations
-    jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(done))
-    rounds = np.array([record.round for record in done]) + jitter
+    results = study_of(campaign).observations
+    jitter = np.random.default_rng(0).uniform(-0.15, 0.15, len(results))
+    rounds = np.array([result.round for result in results]) + jitter
     axes.scatter(
         rounds, [r.mean for r in results], 8, _GREY, alpha=0.5, label="results", rasterized=True
     )
@@ -49,18 +48,18 @@ def plot_surface(campaign: Campaign, factors: Sequence[str] | None = None) -> Fi
     Tested conditions are sized by their replicates. `factors` defaults to the two along which
     the mean changes most.
     """
-    planner = campaign._planner()
-    best, tested = planner.recommend().condition, planner.tested()
-    columns = _choose_columns(planner, best, factors)
-    shown = [planner.space.factors[j] for j in columns]
+    study = study_of(campaign)
+    best, tested = study.recommend().condition, study.tested()
+    columns = _choose_columns(study, best, factors)
+    shown = [study.space.factors[j] for j in columns]
     grids = [_grid(factor) for factor in shown]
     mean, sem, sd = (
-        v.reshape([len(g) for g in grids]) for v in _slice(planner, best, columns, grids)
+        v.reshape([len(g) for g in grids]) for v in _slice(study, best, columns, grids)
     )
     ticks = [[factor.number(value) for value in grid] for factor, grid in zip(shown, grids)]
     places = [[factor.number(c[j]) for c in tested] for factor, j in zip(shown, columns)]
     star = [factor.number(best[j]) for factor, j in zip(shown, columns)]
-    data = planner.model.data.to("cpu")
+    data = study.model.data.to("cpu")
     sizes = 12 + 130 * (data.n / data.n.max()).numpy()
     figure, name = (
         NotebookFigure(figsize=(10, 4), layout="constrained"),
@@ -101,16 +100,16 @@ def plot_surface(campaign: Campaign, factors: Sequence[str] | None = None) -> Fi
 
 def plot_tradeoff(campaign: Campaign) -> Figure:
     """The mean against the noise at tested conditions, marking the best for each range of ω."""
-    planner, (figure, axes) = campaign._planner(), _figure()
-    tested = planner.tested()
-    mean, _, sd = predict(planner, tested)
-    allowed = planner.space.allows(tested).cpu()
+    study, (figure, axes) = study_of(campaign), _figure()
+    tested = study.tested()
+    mean, _, sd = predict(study, tested)
+    allowed = study.encoding.allows(tested).cpu()
     barred = torch.where(allowed | ~allowed.any(), 0.0, -torch.inf)
     # ω weighs units against squared units, so the telling values can lie very near 0 or 1.
     odds = np.geomspace(1e-3, 1e3, 200) * (np.ptp(sd**2) or 1) / (np.ptp(mean) or 1)
     winners: dict[int, float] = {}
     for omega in [*(odds / (1 + odds)), 1.0]:
-        score = Goal(omega, planner.goal.maximize).score(torch.tensor(mean), torch.tensor(sd**2))
+        score = Goal(omega, study.goal.maximize).score(torch.tensor(mean), torch.tensor(sd**2))
         winners.setdefault(int((score + barred).argmax()), omega if winners else 0.0)
     rows = list(winners)
     axes.scatter(sd, mean, 20, _GREY, alpha=0.7, label="tested conditions")
@@ -119,7 +118,7 @@ def plot_tradeoff(campaign: Campaign) -> Figure:
         omega = winners[row]
         text = f"{omega:.2g}" if omega < 0.9 else f"{1 - float(f'{1 - omega:.2g}'):.12g}"
         axes.scatter(sd[row], mean[row], 45, marker=marker, zorder=3, label=f"best from ω = {text}")
-    best = planner.recommend()
+    best = study.recommend()
     axes.scatter(best.noise_var**0.5, best.mean, **_STAR, label="recommended")
     axes.set(xlabel="sd of one replicate", ylabel=f"mean of {_plain(response_name(campaign))}")
     figure.legend(loc="outside right upper")
@@ -128,7 +127,7 @@ def plot_tradeoff(campaign: Campaign) -> Figure:
 
 def plot_cross_validation(campaign: Campaign) -> Figure:
     """Each condition's observed mean against its prediction from the other conditions."""
-    check, (figure, axes) = cross_validate(campaign._planner()), _figure()
+    check, (figure, axes) = cross_validate(study_of(campaign)), _figure()
     axes.errorbar(
         check.observed,
         check.predicted,
@@ -168,26 +167,26 @@ def _grid(factor: Factor) -> list[Any]:
 
 
 def _slice(
-    planner: Planner, base: tuple[Any, ...], columns: list[int], grids: list[list[Any]]
+    study: Study, base: tuple[Any, ...], columns: list[int], grids: list[list[Any]]
 ) -> tuple[np.ndarray, ...]:
     changes = (dict(zip(columns, values)) for values in product(*grids))
     return predict(
-        planner, [tuple(change.get(j, v) for j, v in enumerate(base)) for change in changes]
+        study, [tuple(change.get(j, v) for j, v in enumerate(base)) for change in changes]
     )
 
 
 def _choose_columns(
-    planner: Planner, best: tuple[Any, ...], factors: Sequence[str] | None
+    study: Study, best: tuple[Any, ...], factors: Sequence[str] | None
 ) -> list[int]:
-    names = planner.space.names
+    names = study.space.names
     if factors is not None:
         factors = [factors] if isinstance(factors, str) else list(factors)
         if not (1 <= len(set(factors)) == len(factors) <= 2 and set(factors) <= set(names)):
             raise InputError(f"`factors` must be one or two of {names}, got {factors}.")
         return [names.index(name) for name in factors]
     effects = {
-        j: np.ptp(_slice(planner, best, [j], [_grid(factor)])[0])
-        for j, factor in enumerate(planner.space.factors)
+        j: np.ptp(_slice(study, best, [j], [_grid(factor)])[0])
+        for j, factor in enumerate(study.space.factors)
         if factor.axis.size > 1
     }
     return sorted(sorted(effects, key=effects.__getitem__)[-2:]) or [0]

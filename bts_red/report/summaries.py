@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from bts_red.campaign.campaign import Campaign
-from bts_red.campaign.planner import Planner
-from bts_red.campaign.space import Condition
+from bts_red.campaign.campaign import Campaign, columns_of, study_of
+from bts_red.factors.space import Condition
+from bts_red.models.replicate_gp import parts_of
+from bts_red.study.study import Study
 
 _MAX_REFITS = 12
 
@@ -42,35 +43,34 @@ class CrossValidation(NamedTuple):
 
 
 def response_name(campaign: Campaign) -> str:
-    terms = [name if w == 1 else f"{w:g} × {name}" for name, w in campaign._weights.items()]
+    terms = [name if w == 1 else f"{w:g} × {name}" for name, w in columns_of(campaign)[1].items()]
     return " + ".join(terms).replace("+ -", "− ")
 
 
 @torch.no_grad()
-def predict(planner: Planner, conditions: list[Condition]) -> tuple[np.ndarray, ...]:
+def predict(study: Study, conditions: list[Condition]) -> tuple[np.ndarray, ...]:
     """The mean, its standard error, and the standard deviation of one replicate."""
-    X = planner.space.encode(conditions)
-    mean, variance = planner.model._mean().moments(X)
+    X = study.encoding.encode(conditions)
+    mean, variance = parts_of(study.model)[0].moments(X)
     return tuple(
-        t.cpu().numpy() for t in (mean, variance.sqrt(), planner.model.noise_variance(X).sqrt())
+        t.cpu().numpy() for t in (mean, variance.sqrt(), study.model.noise_variance(X).sqrt())
     )
 
 
 @torch.no_grad()
-def cross_validate(planner: Planner) -> CrossValidation:
-    mean, variance = planner.model._mean().leave_one_out()
+def cross_validate(study: Study) -> CrossValidation:
+    mean, variance = parts_of(study.model)[0].leave_one_out()
     return CrossValidation(
-        *(t.cpu().numpy() for t in (planner.model.data.mean, mean, variance.sqrt()))
+        *(t.cpu().numpy() for t in (study.model.data.mean, mean, variance.sqrt()))
     )
 
 
 def progress(campaign: Campaign) -> pd.DataFrame:
     """The recommendation's `mean` and `sem` from the results up to each `round`, or to some."""
-    done = [record for record in campaign._records() if record.status == "done"]
-    final = campaign._planner().recommend()
-    numbers = sorted({record.round for record in done})
+    study = study_of(campaign)
+    final, numbers = study.recommend(), sorted({o.round for o in study.observations})
     rows = [
-        (number, *campaign._planner_of([r for r in done if r.round <= number]).recommend()[1:3])
+        (number, *study.until(number).recommend()[1:3])
         for number in numbers[: -1 : 1 + len(numbers) // _MAX_REFITS]
     ]
     return pd.DataFrame([*rows, (numbers[-1], *final[1:3])], columns=["round", "mean", "sem"])

@@ -1,1 +1,1 @@
-"""Posterior sample paths, and the domains over which they are maximized."""
+"""Sample paths, and their ascent."""

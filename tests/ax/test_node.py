@@ -128,7 +128,7 @@ def test_a_weighted_sum_keeps_the_correlation_of_its_metrics():
     complete_replicates(
         client, client.attach_trial({"x": 0.9}), [{"a": 9, "b": 1}, {"a": 8, "b": 1}]
     )
-    assert [o[1:] for o in read(client)[0]] == [
+    assert [o[1:4] for o in read(client)[0]] == [
         pytest.approx(row) for row in ((-0.5, 0.5, 2), (6.5, 0.5, 2))
     ]
     assert recommend(client).parameters == {"x": 0.9}

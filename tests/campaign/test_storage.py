@@ -27,7 +27,7 @@ STALL_IN_MID_WRITE = """
 tell("acknowledged", 3)
 save = Transaction.save
 def stall(self, records):
-    self._run("PRAGMA cache_size = 1")
+    self.run("PRAGMA cache_size = 1")
     save(self, records)
     print("writing", flush=True)
     input()

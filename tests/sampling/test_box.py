@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import minimize
 
 from bts_red._random import Stream
-from bts_red.generation import make_domain
+from bts_red.domains.arguments import make_domain
 from bts_red.models.belief import Belief
 from bts_red.sampling.objective import Goal, ObjectivePaths
 from tests.helpers import cube, fitted, tensor

@@ -3,8 +3,8 @@ import torch
 from torch.testing import assert_close
 
 from bts_red._random import Stream
+from bts_red.domains.choices import Choices
 from bts_red.models.belief import Belief
-from bts_red.sampling.choices import Choices
 from bts_red.sampling.objective import Goal, ObjectivePaths
 from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform
 

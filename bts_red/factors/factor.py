@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bts_red._checks import InputError, check_number, check_option
-from bts_red.sampling.axes import Axis
+from bts_red.factors.axis import Axis
 from bts_red.tables.cells import find, is_number, label, parse_number
 from bts_red.tables.table import Table
 

@@ -5,6 +5,12 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red.batch import ReplicateBatch
+from bts_red.domains.domain import Domain
+from bts_red.planning.budget import Budget
 
 
 @dataclass
@@ -30,6 +36,14 @@ class Ledger:
     def __post_init__(self) -> None:
         self._X = np.empty((self.budget // self.n_min, len(self.tolerance)))
         self._spent = 0
+
+    @classmethod
+    def open(cls, budget: Budget, tolerance: Tensor, n_max: int | None = None) -> "Ledger":
+        """An empty ledger. A given `n_max` applies beside the budget's own."""
+        assert budget.n_min is not None
+        n_max = max(min(budget.n_max or budget.budget, n_max or budget.budget), budget.n_min)
+        limits = (budget.budget, budget.setup_cost, budget.n_min, n_max, budget.max_conditions)
+        return cls(*limits, tolerance.cpu().numpy())
 
     @property
     def X(self) -> np.ndarray:
@@ -70,7 +84,17 @@ class Ledger:
             self.carry = row, wanted - given
         self.closed = self.room() == 0
 
-    def spend_the_rest(self) -> None:
+    def close(
+        self, domain: Domain, number: int, effective_noise: float | None = None
+    ) -> ReplicateBatch:
+        """Spend what is left, and return the batch on the domain's device and in its dtype."""
+        self._spend_the_rest()
+        X = torch.tensor(self.X, dtype=domain.dtype).to(domain.bounds.device)
+        n = torch.tensor(self.counts, dtype=torch.long).to(X.device)
+        carry_X, carry_n = (X[self.carry[0]].clone(), self.carry[1]) if self.carry else (None, 0)
+        return ReplicateBatch(X, n, number, carry_X, carry_n, effective_noise)
+
+    def _spend_the_rest(self) -> None:
         """Share out what no new condition can take, in proportion to the counts so far."""
         shares = list(self.counts)
         queue = [((n + 0.5) / n, row) for row, n in enumerate(shares) if n < self.n_max]

@@ -10,9 +10,9 @@ from torch import Tensor
 from bts_red._checks import InputError
 from bts_red._device import in_chunks
 from bts_red._random import Stream
+from bts_red.domains.constraints import Constraints, Polytope
+from bts_red.domains.domain import Domain
 from bts_red.sampling.ascent import Climbers, ascend_in_box, ascend_in_polytope
-from bts_red.sampling.constraints import Constraints, Polytope
-from bts_red.sampling.domain import Domain
 from bts_red.sampling.objective import ObjectivePaths
 
 # Up to each dimension, the stages of a search as (climbers a path, steps). Many short climbs find

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from bts_red._device import chunk_rows
 from bts_red._random import Stream
-from bts_red.sampling.constraints import Constraints
-from bts_red.sampling.domain import Domain
+from bts_red.domains.constraints import Constraints
+from bts_red.domains.domain import Domain
 from bts_red.sampling.objective import ObjectivePaths
 
 

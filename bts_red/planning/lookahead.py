@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bts_red._ledger import Ledger
+from bts_red.planning.ledger import Ledger
 
 _SCENARIOS = 128
 _MAX_PICKS = 24  # the rest of the budget goes to the other Thompson picks, which explore more

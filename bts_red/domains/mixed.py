@@ -9,27 +9,17 @@ import torch
 from torch import Tensor
 
 from bts_red._random import Stream
-from bts_red.sampling.axes import Axis
-from bts_red.sampling.box import Box, screen
-from bts_red.sampling.choices import Choices
-from bts_red.sampling.constraints import Constraints, Polytope
-from bts_red.sampling.domain import Domain
+from bts_red.domains.axes import all_values, decode, encode, from_unit, snap
+from bts_red.domains.box import Box, screen
+from bts_red.domains.choices import Choices
+from bts_red.domains.constraints import Constraints, Polytope
+from bts_red.domains.domain import Domain
+from bts_red.factors.axis import Axis
 from bts_red.sampling.objective import ObjectivePaths
 
 _MAX_ENUMERATED = 20_000
 _CANDIDATES = 2048
 _TRIES = 24  # roundings, or neighbours, of each point
-
-
-def encode(axes: Sequence[Axis], values: Tensor) -> Tensor:
-    """From `... x k` values, one for each axis, to the model's `... x d` inputs."""
-    return torch.cat([axis.to_unit(values[..., j]) for j, axis in enumerate(axes)], -1)
-
-
-def decode(axes: Sequence[Axis], U: Tensor) -> Tensor:
-    """The inverse of `encode`, before any rounding."""
-    ends = np.cumsum([axis.width for axis in axes])
-    return torch.stack([a.from_unit(U[..., end - a.width : end]) for a, end in zip(axes, ends)], -1)
 
 
 def mixed_domain(axes: Sequence[Axis], constraints: Constraints, device: torch.device) -> Domain:
@@ -40,7 +30,7 @@ def mixed_domain(axes: Sequence[Axis], constraints: Constraints, device: torch.d
     columns = [
         torch.tensor([constraints.fixed[j]], dtype=torch.float64).to(device)
         if j in constraints.fixed
-        else axis.all_values(device)
+        else all_values(axis, device)
         for j, axis in enumerate(axes)
     ]
     values = torch.cartesian_prod(*columns).reshape(-1, len(axes))
@@ -148,7 +138,7 @@ class Mixed(Domain):
         """Values before rounding: even on the model's scale, and from the polytope if any."""
         U = stream.sobol(n, len(self._axes))
         columns = [
-            (U[:, j] * axis.size).floor() if axis.categorical else axis.from_unit(U[:, j : j + 1])
+            (U[:, j] * axis.size).floor() if axis.categorical else from_unit(axis, U[:, j : j + 1])
             for j, axis in enumerate(self._axes)
         ]
         values = torch.stack(columns, -1).clamp(self._limits[0], self._limits[1])
@@ -164,7 +154,7 @@ class Mixed(Domain):
         thresholds = torch.full_like(values, 0.5)
         if stream is not None:
             thresholds = 1e-6 + (1 - 2e-6) * stream.uniform(*values.shape)
-        columns = [a.snap(values[..., j], thresholds[..., j]) for j, a in enumerate(self._axes)]
+        columns = [snap(a, values[..., j], thresholds[..., j]) for j, a in enumerate(self._axes)]
         values = torch.stack(columns, -1).clamp(self._limits[0], self._limits[1])
         E, e, repair = self._repair
         return (values + (e - values @ E.mT) @ repair.mT).clamp(self._limits[0], self._limits[1])

@@ -1,0 +1,7 @@
+"""The named choices of the method, which settings check without loading torch."""
+
+KERNELS = ("se", "matern52")
+NOISE_MODELS = ("variance", "log")
+INITIAL_DESIGNS = ("space-filling", "uncertainty")
+
+MAX_DIMENSIONS = 500

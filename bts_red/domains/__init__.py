@@ -1,0 +1,1 @@
+"""The sets of conditions over which a sample path is maximized."""

@@ -1,0 +1,1 @@
+"""Named factors and the space that they span. Nothing here knows torch."""

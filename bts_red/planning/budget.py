@@ -1,0 +1,54 @@
+"""What a round may spend, and the settings of the rule for n. It needs no torch."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from bts_red._checks import InputError, check_integer, check_number, check_option
+
+MAX_BUDGET = 100_000
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The checked fields of `ReplicationAllocator`, which documents them."""
+
+    budget: int
+    _: KW_ONLY
+    effective_noise: str | float = "auto"
+    kappa: float = 0.3
+    n_min: int | None = None
+    n_max: int | None = None
+    num_rounds: int | None = None
+    setup_cost: float = 0
+    max_conditions: int | None = None
+    beta_noise: float = 1.0
+
+    def __post_init__(self) -> None:
+        n_min = (1 if self.effective_noise == "auto" else 2) if self.n_min is None else self.n_min
+        checked: dict[str, float] = {
+            "budget": check_integer("budget", self.budget, high=MAX_BUDGET),
+            "n_min": check_integer("n_min", n_min),
+            "kappa": check_number("kappa", self.kappa, above=True),
+            "setup_cost": check_number("setup_cost", self.setup_cost),
+            "beta_noise": check_number("beta_noise", self.beta_noise),
+        }
+        for name, low in (("n_max", n_min), ("num_rounds", 1), ("max_conditions", 1)):
+            if getattr(self, name) is not None:
+                checked[name] = check_integer(name, getattr(self, name), low)
+        if isinstance(self.effective_noise, str):
+            check_option("effective_noise", self.effective_noise, ("auto", "paper"))
+        else:
+            checked["effective_noise"] = check_number(
+                "effective_noise", self.effective_noise, above=True
+            )
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.budget < n_min + self.setup_cost:
+            raise InputError(
+                f"`budget` must pay for one condition, `n_min` ({n_min}) plus `setup_cost` "
+                f"({self.setup_cost:g}), got {self.budget}."
+            )
+
+
+def check_allocator(allocator: Budget) -> None:
+    if not isinstance(allocator, Budget):
+        raise InputError(f"`allocator` must be a ReplicationAllocator, got {allocator!r:.80}.")

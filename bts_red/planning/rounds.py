@@ -1,0 +1,90 @@
+"""One round of BTS-RED. `fill_round` is the loop of the paper's algorithms."""
+
+import torch
+from torch import Tensor
+
+from bts_red._checks import InputError
+from bts_red._random import Stream
+from bts_red._tensors import check_points
+from bts_red.batch import ReplicateBatch
+from bts_red.domains.choices import Choices
+from bts_red.domains.domain import Domain
+from bts_red.models.belief import Belief
+from bts_red.models.noise import KnownNoise
+from bts_red.planning.budget import Budget
+from bts_red.planning.ledger import Ledger
+from bts_red.planning.rule import Rule
+from bts_red.planning.shortlist import book_shortlist, looks_ahead
+from bts_red.planning.thompson import Thompson
+from bts_red.sampling.objective import Goal
+
+
+def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
+    """The paper's loop, with the picks drawn in blocks."""
+    while not (ledger.closed or thompson.exhausted):  # while budget is left:
+        X = thompson.next_block()  # x = argmax of a function drawn from the posterior
+        picks = rule.count(X)  # n = ⌈U(x) / R²⌉
+        for x, n in zip(picks.X, picks.n):
+            ledger.add(x, int(n))  # the pick that the budget cuts short is carried over
+
+
+@torch.no_grad()
+def plan_round(
+    belief: Belief,
+    budget: Budget,
+    domain: Domain,
+    goal: Goal,
+    X_pending: Tensor | None,
+    previous: ReplicateBatch | None,
+    seed: int | None,
+) -> ReplicateBatch:
+    """Book what the last round owes and the best of a shortlist, and then fill the round."""
+    belief, number = belief.expecting(X_pending), next_round(previous)
+    stream = Stream(seed, number, belief.X.device)
+    survey = domain.survey(stream) if isinstance(belief.noise, KnownNoise) else None
+    rule = Rule(budget, belief, domain.dtype, survey, goal.omega < 1)
+    ledger = _open_ledger(budget, belief, domain, previous, goal.omega < 1)
+    if previous is not None and previous.carry_X is not None:  # noqa: SIM102
+        if domain.contains(previous.carry_X.to(stream.device)[None]):
+            ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
+    thompson = Thompson(belief, domain, goal, stream, ledger)
+    if looks_ahead(belief, budget, goal) and not ledger.closed:
+        book_shortlist(ledger, rule, thompson.shortlist(), belief, domain, goal, stream.host)
+    fill_round(ledger, thompson, rule)
+    return ledger.close(domain, number, rule.effective_noise)
+
+
+def allocate_points(
+    X: Tensor, belief: Belief, budget: Budget, previous: ReplicateBatch | None
+) -> ReplicateBatch:
+    """A round whose picks are given."""
+    domain, rule = Choices(X), Rule(budget, belief, X.dtype, survey=X)
+    ledger = _open_ledger(budget, belief, domain, previous)
+    if previous is not None and previous.carry_X is not None:
+        ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
+    picks = rule.count(X)
+    for x, n in zip(picks.X, picks.n):
+        ledger.add(x, int(n))
+    return ledger.close(domain, next_round(previous), rule.effective_noise)
+
+
+def next_round(previous: ReplicateBatch | None) -> int:
+    """The number of the round that follows `previous`."""
+    return getattr(previous, "round", 0) + 1
+
+
+def _open_ledger(
+    budget: Budget,
+    belief: Belief,
+    domain: Domain,
+    previous: ReplicateBatch | None,
+    risk_averse: bool = False,
+) -> Ledger:
+    if previous is not None:
+        if not isinstance(previous, ReplicateBatch):
+            raise InputError(f"`previous` must be a batch or None, got {previous!r:.80}.")
+        check_points("previous.X", previous.X, belief.X.shape[1], empty=True)
+    span = domain.bounds[1] - domain.bounds[0]
+    span = belief.span.maximum(span) if isinstance(domain, Choices) else span
+    early = not risk_averse and 2 * next_round(previous) <= (budget.num_rounds or 0)
+    return Ledger.open(budget, domain.resolution * span, budget.budget // 2 if early else None)

@@ -1,0 +1,53 @@
+"""The settings of the method. They need no torch."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from bts_red._checks import InputError, check_integer, check_number, check_option
+from bts_red._names import INITIAL_DESIGNS, KERNELS, NOISE_MODELS
+from bts_red.planning.budget import Budget
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every setting of the method, as plain values that JSON can hold."""
+
+    allocator: Budget
+    omega: float = 1.0
+    beta: float = 1.0
+    kernel: str = "se"
+    noise_model: str = "log"
+    initial_design: str = INITIAL_DESIGNS[0]
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.seed is None:  # drawn once, so that it can be stored
+            object.__setattr__(self, "seed", secrets.randbits(32))
+        for name, value in (
+            ("omega", check_number("omega", self.omega, high=1.0)),
+            ("beta", check_number("beta", self.beta)),
+            ("seed", check_integer("seed", self.seed, 0)),
+        ):
+            object.__setattr__(self, name, value)
+        check_option("kernel", self.kernel, KERNELS)
+        check_option("noise_model", self.noise_model, NOISE_MODELS)
+        check_option("initial_design", self.initial_design, INITIAL_DESIGNS)
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Options:
+        """Read one flat mapping of these fields and the allocator's."""
+        limits = [field.name for field in fields(Budget)]
+        own = [field.name for field in fields(cls)][1:]
+        if unknown := sorted(set(given) - {*limits, *own}):
+            raise InputError(f"Unknown option {unknown[0]!r}; the options are {limits + own}.")
+        allocator = Budget(**{name: given[name] for name in limits if name in given})
+        return cls(allocator, **{name: given[name] for name in own if name in given})
+
+    def flat(self) -> dict[str, Any]:
+        """The inverse of `parse`, with defaults spelled out so that stored settings never drift."""
+        values = asdict(self)
+        return {**values.pop("allocator"), **values}
