@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from bts_red.generation import gen_replicated_batch
     from bts_red.initialization import gen_initial_batch
     from bts_red.models.replicate_gp import ReplicateGP
-    from bts_red.recommendation import Recommendation, recommend
+    from bts_red.recommendation import Recommendation, potential_gain, ranking, recommend
 
 __all__ = [
     "Campaign",
@@ -28,6 +28,8 @@ __all__ = [
     "ReplicationAllocator",
     "gen_initial_batch",
     "gen_replicated_batch",
+    "potential_gain",
+    "ranking",
     "recommend",
 ]
 
@@ -37,10 +39,12 @@ _MODULES = {
     "Recommendation": "recommendation",
     "ReplicateBatch": "batch",
     "ReplicateData": "data",
-    "ReplicateGP": "models.replicate_gp",
+    "ReplicateGP": "sampling.pathwise",
     "ReplicationAllocator": "allocation",
     "gen_initial_batch": "initialization",
     "gen_replicated_batch": "generation",
+    "potential_gain": "recommendation",
+    "ranking": "recommendation",
     "recommend": "recommendation",
 }
 

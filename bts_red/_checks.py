@@ -52,3 +52,11 @@ def check_option(name: str, value: Any, options: Collection[Any]) -> None:
     """Require one of a few named options."""
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise InputError(f"`{name}` must be one of {list(options)}, got {value!r}.")
+
+
+def refuse_mps(name: str, device_type: str) -> None:
+    if device_type == "mps":
+        raise InputError(
+            f"`{name}` is on Apple's MPS, which lacks the float64 that the models need. Use the "
+            "CPU."
+        )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._checks import InputError
+from bts_red._checks import InputError, refuse_mps
 
 # Chunks of this many elements stay in a CPU's cache, which is faster than one large product.
 _CPU_ELEMENTS = 2**20
@@ -15,12 +15,12 @@ _CPU_ELEMENTS = 2**20
 _BYTES_PER_ELEMENT = 8 * 6 * 4
 
 
-def chunk_rows(width: int, device: torch.device) -> int:
+def chunk_rows(width: int, device: torch.device, fewest: int = 256) -> int:
     """How many rows of `width` elements to process at once."""
     elements = _CPU_ELEMENTS
     if device.type == "cuda":
         elements = torch.cuda.mem_get_info(device)[0] // _BYTES_PER_ELEMENT
-    return max(elements // max(width, 1), 256)
+    return max(elements // max(width, 1), fewest)
 
 
 def in_chunks(X: Tensor, width: int) -> list[Tensor]:
@@ -36,10 +36,14 @@ def search_dtype(device: torch.device) -> torch.dtype:
     """float32, unless the user has let float32 products round to TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
     full = backend.matmul.fp32_precision in ("ieee", "none")
-    return torch.float32 if full and not torch.is_autocast_enabled("cpu") else torch.float64
+    rounded = any(
+        torch.is_autocast_enabled(kind) for kind in {"cpu", device.type} & {"cpu", "cuda"}
+    )
+    return torch.float32 if full and not rounded else torch.float64
 
 
 def check_device(device: str | torch.device) -> torch.device:
+    refuse_mps("device", str(device).partition(":")[0])
     try:
         return torch.zeros((), dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

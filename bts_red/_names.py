@@ -5,3 +5,5 @@ NOISE_MODELS = ("variance", "log")
 INITIAL_DESIGNS = ("space-filling", "uncertainty")
 
 MAX_DIMENSIONS = 500
+MAX_OBJECTIVES = 4
+MAX_CATEGORIES = 2000

@@ -34,3 +34,8 @@ class Stream:
         """`n x dim` scrambled Sobol points inside the open unit cube."""
         points = SobolEngine(dim, scramble=True, seed=self.seed()).draw(n, dtype=torch.float64)
         return points.clamp(1e-9, 1 - 1e-9).to(self.device)
+
+
+def subset(size: int, count: int, device: torch.device) -> Tensor:
+    """Up to `count` of `size` indices, in order: scattered, and always the same ones."""
+    return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(size)[:count])).to(device)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._checks import InputError
+from bts_red._checks import InputError, refuse_mps
 
 
 def as_float_tensor(name: str, value: Any) -> Tensor:
@@ -16,6 +16,7 @@ def as_float_tensor(name: str, value: Any) -> Tensor:
             value = torch.from_numpy(np.array(value))
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"`{name}` must be a numeric tensor, got {value!r:.80}.") from error
+    refuse_mps(name, value.device.type)
     if value.is_complex():
         raise InputError(f"`{name}` must be real, got dtype {value.dtype}.")
     return value.detach() if value.dtype == torch.float32 else value.detach().double()

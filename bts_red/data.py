@@ -8,20 +8,48 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bts_red._checks import InputError
+from bts_red._checks import InputError, refuse_mps
+from bts_red._pooling import Sums, group_rows, pool, snap_float32_copies
 from bts_red._tensors import as_float_tensor, check_points, refuse_rows
+
+_NO_BLOCK = -(2**62)  # rows that came without a block form one together
+
+
+class Rows(NamedTuple):
+    """The results as they were given, in order. A NaN mean stands for `n` failed replicates.
+
+    `X` holds the distinct conditions, failed ones too, and `group` each row's place in it.
+    `block` has a column for each kind of block.
+    """
+
+    X: Tensor
+    group: Tensor
+    block: Tensor
+    n: Tensor
+    mean: Tensor
+    squares: Tensor
+    dof: Tensor
+
+    @property
+    def sums(self) -> Sums:
+        return Sums(self.n, self.mean, self.squares, self.dof)
+
+    @property
+    def succeeded(self) -> Tensor:
+        return (self.n > 0) & ~self.mean.isnan()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ReplicateData:
     """The count, mean and sample variance of the response at each distinct condition.
 
-    Build it with `from_replicates` or `from_summary`. Rows are sorted, so the order in which
-    results arrive does not matter. Sums are kept in float64 whatever the dtype of `X`.
+    Build it with `from_replicates` or `from_summary`. Conditions are sorted, so the order in which
+    results arrive does not matter. Sums are kept in float64 whatever the dtype of `X`. The rows as
+    given are kept too, from which a model learns about wild values, blocks and failures.
 
     Attributes:
-        X: The `n x d` distinct conditions.
-        n: The number of replicates at each, int64.
+        X: The `n x d` distinct conditions that have a result.
+        n: The number of successful replicates at each, int64.
 
     Example:
         >>> data = ReplicateData.from_replicates(X, Y)
@@ -31,57 +59,74 @@ class ReplicateData:
     X: Tensor
     n: Tensor
     _mean: Tensor
-    _squares: Tensor  # the sum of squared deviations from the mean
-    _dof: Tensor  # its degrees of freedom: n - 1, unless a summary came without a variance
+    _squares: Tensor
+    _dof: Tensor
+    _rows: tuple[Tensor, ...] = ()  # a plain tuple, so that pickles name no other class
 
     @classmethod
-    def from_replicates(cls, X: Tensor, Y: Tensor) -> ReplicateData:
+    def from_replicates(
+        cls, X: Tensor, Y: Tensor, *, block: Tensor | int | None = None
+    ) -> ReplicateData:
         """Pool raw results.
 
         Args:
             X: `N x d` conditions, one row per replicate.
-            Y: `N` or `N x 1` responses. NaN marks a failed replicate, which is left out.
+            Y: `N` or `N x 1` responses. NaN marks a failed replicate.
+            block: `N` integers, equal for rows that may share a shift, such as those of one round
+                or plate. One integer serves all rows, and `N x k` gives several kinds of block.
         """
         X = check_points("X", X, empty=True)
         Y = _column("Y", Y, X)
         zeros = torch.zeros_like(Y)
-        return _pool(X, (~Y.isnan()).double(), Y, zeros, zeros)
+        return _of_rows(X, _blocks(block, X), Sums(zeros + 1, Y, zeros, zeros))
 
     @classmethod
-    def from_summary(cls, X: Tensor, mean: Tensor, var: Tensor, n: Tensor) -> ReplicateData:
+    def from_summary(
+        cls, X: Tensor, mean: Tensor, var: Tensor, n: Tensor, *, block: Tensor | int | None = None
+    ) -> ReplicateData:
         """Pool summaries, with the result that their raw replicates would give.
 
         Args:
             X: `N x d` conditions, which may repeat.
-            mean: `N` means. A row with NaN here, or with `n = 0`, is left out.
+            mean: `N` means. NaN marks `n` failed replicates.
             var: `N` unbiased sample variances of one replicate; NaN where unknown.
-            n: `N` replicate counts.
+            n: `N` replicate counts. A row with 0 is left out.
+            block: As for `from_replicates`.
         """
         X = check_points("X", X, empty=True)
         mean, var, n = _column("mean", mean, X), _column("var", var, X), _column("n", n, X)
         refuse_rows("var", var, var < 0, "non-negative")
         refuse_rows("n", n, (n < 0) | (n != n.round()), "a non-negative whole number")
-        n = torch.where(mean.isnan(), 0.0, n)
         dof = torch.where(var.isnan(), 0.0, (n - 1).clamp_min(0))
-        return _pool(X, n, mean, var.nan_to_num() * dof, dof)
+        return _of_rows(X, _blocks(block, X), Sums(n, mean, var.nan_to_num() * dof, dof))
 
     def merge(self, other: ReplicateData) -> ReplicateData:
-        """Pool with `other` into new data, on this data's device and in its dtype."""
+        """Pool with `other` into new data, on this data's device and in its dtype.
+
+        Equal block numbers mean one block in both. A float32 copy of a condition is that condition.
+        """
         if not isinstance(other, ReplicateData):
             raise InputError(f"`other` must be ReplicateData, got {type(other).__name__}.")
         check_points("other.X", other.X, self.X.shape[1], empty=True)
-        other = other.to(self.X)
-        return _pool(
-            torch.cat([self.X, other.X]),
-            torch.cat([self.n, other.n]).double(),
-            *(torch.cat(pair) for pair in zip(sums_of(self), sums_of(other))),
-        )
+        first, second = rows_of(self), rows_of(other.to(self.X.device))
+        added = second.X
+        if self.X.dtype == torch.float64 and len(first.X) and len(added):
+            added = snap_float32_copies(added, first.X)
+        kinds = max(rows.block.shape[1] for rows in (first, second))
+        blocks = [
+            torch.cat([b, b.new_full((len(b), kinds - b.shape[1]), _NO_BLOCK)], 1)
+            for b in (first.block, second.block)
+        ]
+        X = torch.cat([first.X[first.group], added.to(self.X)[second.group]])
+        return _of_rows(X, torch.cat(blocks), Sums(*map(torch.cat, zip(first.sums, second.sums))))
 
     def to(self, *args: Any, **kwargs: Any) -> ReplicateData:
         """Move or cast, with the arguments of `Tensor.to`."""
-        X = self.X.to(*args, **kwargs)
-        sums = (self.n, self._mean, self._squares, self._dof)
-        return ReplicateData(X, *(tensor.to(X.device) for tensor in sums))
+        X, (every, *columns) = self.X.to(*args, **kwargs), rows_of(self)
+        refuse_mps("to", X.device.type)
+        n, mean, squares, dof = (t.to(X.device) for t in (self.n, *sums_of(self)[1:]))
+        rows = (every.to(X), *(column.to(X.device) for column in columns))
+        return ReplicateData(X, n, mean, squares, dof, rows)
 
     @property
     def mean(self) -> Tensor:
@@ -101,38 +146,41 @@ class ReplicateData:
         return f"ReplicateData(conditions={size}, replicates={int(self.n.sum())}, d={dim})"
 
 
-class Sums(NamedTuple):
-    """Each condition's float64 mean, squared deviations, and their degrees of freedom."""
-
-    mean: Tensor
-    squares: Tensor
-    dof: Tensor
-
-
 def sums_of(data: ReplicateData) -> Sums:
-    """The package's way into the data."""
-    return Sums(data._mean, data._squares, data._dof)  # noqa: SLF001
+    """The package's way to each condition's float64 sums."""
+    return Sums(data.n.double(), data._mean, data._squares, data._dof)  # noqa: SLF001
 
 
-def group_rows(X: Tensor) -> tuple[Tensor, Tensor]:
-    """The sorted distinct rows of `X`, and the index among them of each row.
-
-    `unique(dim=0)` takes seconds on a million rows, so rows are first grouped by a projection.
-    """
-    key = torch.zeros(len(X), dtype=torch.float64, device=X.device)
-    for j in range(X.shape[1]):
-        key = key + X[:, j].double() * (j + 2) ** 0.7071
-    keys, group = key.unique(return_inverse=True)
-    members = X[_first_of_each(group, len(keys))]
-    if not torch.equal(members[group], X):  # two conditions share a projection
-        return X.unique(dim=0, return_inverse=True)
-    distinct, rank = members.unique(dim=0, return_inverse=True)
-    return distinct, rank[group]
+def rows_of(data: ReplicateData) -> Rows:
+    """The package's way to the rows. Data pickled without them have one for each condition."""
+    if rows := data._rows:  # noqa: SLF001
+        return Rows(*rows)
+    group = torch.arange(len(data), device=data.X.device)
+    return Rows(data.X, group, _blocks(None, data.X), *sums_of(data))
 
 
-def _first_of_each(group: Tensor, size: int) -> Tensor:
-    rows = torch.arange(len(group), device=group.device)
-    return rows.new_zeros(size).scatter_reduce(0, group, rows, "amin", include_self=False)
+def _of_rows(X: Tensor, block: Tensor, sums: Sums) -> ReplicateData:
+    X, group = group_rows(X) if len(X) else (X, block.new_zeros(0))
+    rows = Rows(X, group, block, *sums)
+    if not (kept := rows.succeeded).all():
+        tested, group = group[kept].unique(return_inverse=True)
+        X, sums = X[tested], sums.at(kept)
+    n, mean, squares, dof = pool(sums, group, len(X))
+    return ReplicateData(X, n.long(), mean, squares, dof, tuple(rows))
+
+
+def _blocks(value: Tensor | int | None, X: Tensor) -> Tensor:
+    if value is None:
+        return torch.zeros(len(X), 0, dtype=torch.long, device=X.device)
+    block = as_float_tensor("block", value).to(X.device)
+    block = block.expand(len(X)) if block.ndim == 0 else block
+    if block.ndim > 2 or len(block) != len(X):
+        raise InputError(
+            f"`block` must have one integer for each of the {len(X)} rows of `X`, "
+            f"got shape {tuple(block.shape)}."
+        )
+    refuse_rows("block", block, (block != block.round()) | (block.abs() > 2**53), "whole numbers")
+    return (block[:, None] if block.ndim == 1 else block).long()
 
 
 def _column(name: str, value: Tensor, X: Tensor) -> Tensor:
@@ -146,23 +194,3 @@ def _column(name: str, value: Tensor, X: Tensor) -> Tensor:
     refuse_rows(name, column, column.isinf(), "finite or NaN")
     refuse_rows(name, column, column.abs() > 1e150, "at most 1e150 in size")
     return column
-
-
-def _pool(X: Tensor, n: Tensor, mean: Tensor, squares: Tensor, dof: Tensor) -> ReplicateData:
-    """Combine rows of equal `X`, in two passes so that a large offset costs no precision."""
-    if not (n > 0).all():
-        X, n, mean, squares, dof = (tensor[n > 0] for tensor in (X, n, mean, squares, dof))
-    if len(X) == 0:
-        return ReplicateData(X, n.long(), mean, squares, dof)
-    distinct, group = group_rows(X)
-
-    def total(values: Tensor) -> Tensor:
-        return values.new_zeros(len(distinct)).index_add(0, group, values)
-
-    count = total(n)
-    # Measured from a member of the group, equal replicates have a variance of exactly zero.
-    anchor = mean[_first_of_each(group, len(distinct))]
-    deviation = mean - anchor[group]
-    shift = total(n * deviation) / count
-    squares = total(squares + n * (deviation - shift[group]).square())
-    return ReplicateData(distinct, count.long(), anchor + shift, squares, total(dof + 1) - 1)

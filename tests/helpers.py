@@ -6,7 +6,13 @@ from pathlib import Path
 
 import torch
 
-from bts_red import ReplicateData, ReplicateGP
+from bts_red import (
+    ReplicateData,
+    ReplicateGP,
+    ReplicationAllocator,
+    gen_initial_batch,
+    gen_replicated_batch,
+)
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ROOT / "tests" / "samples"
@@ -59,10 +65,34 @@ def simulate(X, n=4, f=wave, sd=rising_sd, seed=0):
     return X, f(X) + sd(X) * noise
 
 
-def fit(X, Y, **options):
+def fit(X, Y, block=None, **options):
     bounds = cube(X.shape[1]).to(X)
-    return ReplicateGP(ReplicateData.from_replicates(X, Y), bounds=bounds, **options).fit()
+    return ReplicateGP(
+        ReplicateData.from_replicates(X, Y, block=block), bounds=bounds, **options
+    ).fit()
 
 
 def fitted(size=20, dim=2, **options):
     return fit(*simulate(uniform(size, dim)), **options)
+
+
+def bowl(X):
+    """From -7.2 to 0, with its top at (0.6, 0.6)."""
+    return -10 * (X - 0.6).square().sum(-1)
+
+
+def search(spoil=lambda X, Y, number: Y, f=bowl, sd=0.3, rounds=5, budget=30, seed=0, **options):
+    """A tensor loop in which each round is a block. It returns the model, and all rows."""
+    allocator, rows, model = ReplicationAllocator(budget), [], None
+    batch = gen_initial_batch(allocator, bounds=cube(2), seed=seed)
+    for number in range(rounds):
+        if number:
+            batch = gen_replicated_batch(
+                model, allocator, bounds=cube(2), previous=batch, seed=seed
+            )
+        X, Y = simulate(batch.X, batch.n, f, lambda X: sd, seed=100 * seed + number)
+        rows.append((X, spoil(X, Y, number), torch.full((len(X),), number)))
+        X, Y, block = map(torch.cat, zip(*rows))
+        data = ReplicateData.from_replicates(X, Y, block=block)
+        model = ReplicateGP(data, bounds=cube(2), **options).fit()
+    return model, X, Y

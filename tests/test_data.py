@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from bts_red import ReplicateData
-from tests.helpers import tensor
+from tests.helpers import tensor, uniform
 
 rows = st.lists(
     st.tuples(st.integers(0, 3), st.integers(0, 1), st.floats(-100, 100)), min_size=2, max_size=30
@@ -74,3 +74,22 @@ def test_bad_replicates_are_refused_by_name(X, Y, message):
 def test_bad_summaries_are_refused_by_name(var, n, message):
     with pytest.raises(ValueError, match=message):
         ReplicateData.from_summary([[0.0]], [1.0], [var], [n])
+
+
+@pytest.mark.parametrize("back", [lambda X: X, lambda X: X.double()])
+def test_case_8_float32_copies_are_the_same_conditions(back):
+    X, Y = uniform(8, 2), torch.arange(8.0)
+    exact, copied = (ReplicateData.from_replicates(x, Y) for x in (X, back(X.float())))
+    assert torch.equal(exact.merge(copied).X, exact.X)
+    assert exact.merge(copied).n.tolist() == copied.merge(exact).n.tolist() == [2] * 8
+
+
+def test_float64_conditions_that_float32_cannot_tell_apart_stay_apart():
+    first, second = (ReplicateData.from_replicates([[2.0**24 + k]], [0.0]) for k in (0, 1))
+    assert len(first.merge(second)) == 2
+
+
+@pytest.mark.parametrize(("block", "message"), [([1, 2], "one integer for each"), ([0.5], "whole")])
+def test_bad_blocks_are_refused_by_name(block, message):
+    with pytest.raises(ValueError, match=f"`block`.*{message}"):
+        ReplicateData.from_replicates([[0.0]], [1.0], block=block)

@@ -1,54 +1,97 @@
-"""One view of our own model or a user's, for the code that samples, allocates and recommends."""
+"""What is believed about one response, for the code that samples, allocates and recommends."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import cached_property
 
 import torch
-from botorch.models.model import Model
-from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from bts_red._checks import InputError
-from bts_red._device import in_chunks
+from bts_red._pooling import Sums, group_rows, total
 from bts_red._tensors import check_points
-from bts_red.data import ReplicateData, group_rows
-from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
-from bts_red.models.replicate_gp import MAX_CONDITIONS, ReplicateGP, parts_of
-from bts_red.models.stock import WIDTH, Posterior, read_stock_model
+from bts_red.data import ReplicateData, rows_of
+from bts_red.models.blocks import Shifts
+from bts_red.models.doubt import rival_of
+from bts_red.models.exact import ExactPosterior
+from bts_red.models.failures import Failures
+from bts_red.models.noise import Noise
+from bts_red.models.results import Results
+from bts_red.models.stock import Posterior
+from bts_red.models.tails import Warp
 
-NoiseArgument: TypeAlias = Callable[[Tensor], Tensor] | Model | None
+MAX_PENDING = 10_000  # distinct conditions
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
     """The posterior of f and of σ², with the tested conditions `X` and, if known, their data.
 
-    `span` is the scale of each input, against which two conditions count as the same.
+    `mean` and `shifts` are in working units, which are the user's except in a tail that `warp`
+    draws in. So is `noise`, unless the user gave it. Methods say which units they return.
+
+    Attributes:
+        span: The scale of each input, against which two conditions count as the same.
+        results: The rows as the fit saw them, in working units.
+        trusted: The sums of the values that are not wild, in the user's units.
+        is_ours: Whether it comes from a `ReplicateGP`.
     """
 
     mean: Posterior
     noise: Noise
     X: Tensor
     span: Tensor
-    data: ReplicateData | None
+    data: ReplicateData | None = None
+    warp: Warp | None = None
+    shifts: Shifts | None = None
+    failures: Failures = Failures()  # noqa: RUF009
+    results: Results | None = None
+    noise_is_warped: bool = False
+    trusted: Sums | None = None
+    is_ours: bool = False
 
-    @classmethod
-    def of(cls, model: Model, noise: NoiseArgument = None) -> Belief:
-        """Read `model`. A given `noise` replaces the model's own."""
-        believed: Noise
-        if not isinstance(model, ReplicateGP):
-            mean, X = read_stock_model("model", model)
-            span = (X.amax(0) - X.amin(0)).double()
-            believed = _inferred_noise(model, X) if noise is None else _given_noise(noise, X)
-            return cls(mean, believed, X, span, None)
-        if model.batch_shape:
-            raise InputError(f"`model` must not be batched, got batch shape {model.batch_shape}.")
-        X = model.data.X
-        mean, own, span = parts_of(model)
-        return cls(mean, own if noise is None else _given_noise(noise, X), X, span, model.data)
+    @property
+    def wild(self) -> Tensor:
+        """The places of the wild values among the rows that the user gave."""
+        if self.results is None:
+            return self.X.new_zeros(0, dtype=torch.long)
+        return self.results.row[self.results.wild]
+
+    @property
+    def kinship(self) -> float:
+        """The correlation between replicates of one condition in one round."""
+        return 0.0 if self.results is None else self.results.kinship
+
+    @cached_property
+    def sceptical(self) -> Belief:
+        """The same with the rival's posterior of f. A user's own GP is taken at its word."""
+        if not (self.is_ours and isinstance(self.mean, ExactPosterior)):
+            return self
+        return replace(self, mean=rival_of(self.mean))
+
+    def expand(self, working: Tensor) -> tuple[Tensor, Tensor]:
+        """Values of f in the user's units, and how many of those a working unit is there."""
+        return (
+            (working, torch.ones_like(working)) if self.warp is None else self.warp.expand(working)
+        )
+
+    def estimate(self, X: Tensor) -> Tensor:
+        """f at `m x d` points, in the user's units."""
+        return self.expand(self.mean.mean(X))[0]
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of f, in the user's units."""
+        mean, variance = self.mean.moments(X)
+        mean, slope = self.expand(mean)
+        return mean, variance * slope**2
+
+    def variance(self, X: Tensor, beta: float | None = None, working: bool = False) -> Tensor:
+        """σ², or its bound U at `beta`, in the user's units or in `working` units."""
+        value = self.noise.estimate(X) if beta is None else self.noise.upper_bound(X, beta)
+        if self.warp is None or working == self.noise_is_warped:
+            return value
+        return value * self.warp.expand(self.mean.mean(X))[1] ** (-2 if working else 2)
 
     def expecting(self, X_pending: Tensor | None) -> Belief:
         """The belief once one replicate at each row of `X_pending` has come in as predicted.
@@ -61,41 +104,56 @@ class Belief:
         if len(X_pending) == 0:
             return self
         X, group = group_rows(X_pending.to(self.X.device))
-        if len(X) > MAX_CONDITIONS:
+        if len(X) > MAX_PENDING:
             raise InputError(
-                f"`X_pending` has {len(X):,} conditions, past the limit of {MAX_CONDITIONS:,}."
+                f"`X_pending` has {len(X):,} conditions, past the limit of {MAX_PENDING:,}."
             )
-        return replace(self, mean=self.mean.expecting(X, self.noise.estimate(X) / group.bincount()))
+        noise = self.variance(X, working=True) / group.bincount()
+        return replace(self, mean=self.mean.expecting(X, noise))
 
 
-def _given_noise(noise: NoiseArgument, X: Tensor) -> Noise:
-    if not isinstance(noise, Model):
-        if not callable(noise):
-            raise InputError(f"`noise` must be a callable or a BoTorch model, got {noise!r}.")
-        return KnownNoise(noise, "noise", X.dtype)
-    posterior, inputs = (
-        (parts_of(noise)[0], noise.data.X)
-        if isinstance(noise, ReplicateGP)
-        else read_stock_model("noise", noise)
-    )
-    if inputs.shape[1] != X.shape[1]:
-        raise InputError(f"`noise` must take {X.shape[1]} inputs, got {inputs.shape[1]}.")
-    return VarianceNoise(posterior)
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """Independent beliefs about one or more responses, with all tested conditions `X`."""
 
+    each: tuple[Belief, ...]
+    X: Tensor
 
-def _inferred_noise(model: Model, X: Tensor) -> KnownNoise:
-    """The noise that a GP on single replicates has fitted."""
+    @classmethod
+    def of(cls, *each: Belief) -> Beliefs:
+        if len(each) == 1:
+            return cls(each, each[0].X)
+        return cls(each, group_rows(torch.cat([belief.X.to(each[0].X) for belief in each]))[0])
 
-    def variance(points: Tensor) -> Tensor:
-        if not isinstance(getattr(model, "likelihood", None), GaussianLikelihood):
-            raise InputError(
-                f"`noise` is needed, got None: this {type(model).__name__} infers no noise. "
-                "Pass a callable that returns σ², or a BoTorch model of -σ²."
-            )
-        parts = [
-            model.posterior(part, observation_noise=True).variance - model.posterior(part).variance
-            for part in in_chunks(points, WIDTH)
-        ]
-        return torch.cat([p.reshape(-1, p.shape[-2]).mean(0) for p in parts]).clamp_min(0)
+    @property
+    def span(self) -> Tensor:
+        return self.each[0].span
 
-    return KnownNoise(variance, "noise", X.dtype)
+    @property
+    def failures(self) -> Failures:
+        """A run that fails has no response at all, so the most complete response knows best."""
+        return self._most_complete.failures
+
+    def failing(self, X: Tensor) -> Tensor:
+        """The chance that a run fails at `m x d` points, or the share that did there if higher."""
+        chance, data = self.failures.probability(X), self._most_complete.data
+        if data is None or (rows := rows_of(data)).succeeded.all():
+            return chance
+        distinct, group = group_rows(torch.cat([rows.X.to(X), X]))
+        runs, failed = (
+            total(n, group[rows.group], len(distinct)) for n in (rows.n, rows.n * rows.mean.isnan())
+        )
+        return chance.maximum((failed / (runs + 0.5))[group[len(rows.X) :]])
+
+    @property
+    def _most_complete(self) -> Belief:
+        return max(
+            self.each, key=lambda belief: 0 if belief.data is None else int(belief.data.n.sum())
+        )
+
+    @property
+    def sceptical(self) -> Beliefs:
+        return replace(self, each=tuple(belief.sceptical for belief in self.each))
+
+    def expecting(self, X_pending: Tensor | None) -> Beliefs:
+        return replace(self, each=tuple(belief.expecting(X_pending) for belief in self.each))

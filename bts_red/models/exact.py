@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
+import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
@@ -14,17 +16,21 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import ConstantMean, ZeroMean
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bts_red._device import in_chunks
-from bts_red.models.condition_gp import MIN_NOISE, ConditionGP
 from bts_red.models.kernels import augment_columns, condition_key, kernel_and_slope, same_condition
+from bts_red.models.priors import MIN_NOISE, UNINFORMATIVE
 
 
 @dataclass(frozen=True, eq=False)
 class ExactPosterior:
     """The function `offset + scale * g((x - origin) / span)`, where g is a zero-mean GP.
 
-    `U`, `residual` and `noise` are g's training data. Methods take and return the user's units.
+    `U`, `residual` and `noise` are g's training data. Their errors may also share effects, such as
+    those of blocks, whose covariance is `shared @ shared.T`. `level` is the prior variance of a
+    constant in g. The first `anonymous` rows stand for many conditions, and have no roughness.
+    Methods work in the function's units.
     """
 
     kernel: str
@@ -38,26 +44,32 @@ class ExactPosterior:
     span: Tensor
     offset: Tensor
     scale: Tensor
+    shared: Tensor | None = None
+    level: float = 0.0
+    anonymous: int = 0
 
     @classmethod
-    def of_condition_gp(
-        cls, gp: ConditionGP, origin: Tensor, span: Tensor, offset: Tensor, scale: Tensor
+    def of_parameters(
+        cls,
+        kernel: str,
+        parameters: np.ndarray,
+        U: Tensor,
+        y: Tensor,
+        noise: Tensor,
+        inputs: tuple[Tensor, Tensor],
+        offset: float = 0.0,
+        scale: float = 1.0,
     ) -> ExactPosterior:
-        """Read one of our own GPs, whose owner holds the scaling."""
-        scales = gp.log_hyperparameters().exp()
-        constant = gp.mean_module.constant.detach().double()
+        """One of our own GPs, on standardized `y`, with the origin and the span of its `inputs`.
+
+        `parameters` are the logs of the lengthscales, outputscale and roughness, then the mean.
+        """
+        constant = float(parameters[-1])
+        host = np.append(np.exp(parameters[:-1]), [offset + scale * constant, scale])
+        values = torch.from_numpy(host).to(U.device)
         return cls(
-            kernel=gp.kernel,
-            U=gp.train_inputs[0].detach().double(),
-            residual=gp.train_targets.detach().double() - constant,
-            noise=gp.likelihood.noise.detach().double(),
-            lengthscale=scales[:-2],
-            outputscale=scales[-2],
-            roughness=scales[-1],
-            origin=origin.double(),
-            span=span.double(),
-            offset=offset + scale * constant,
-            scale=scale.double(),
+            *(kernel, U, y - constant, noise.clamp_min(MIN_NOISE)),
+            *(values[:-4], values[-4], values[-3], *inputs, values[-2], values[-1]),
         )
 
     @classmethod
@@ -122,17 +134,34 @@ class ExactPosterior:
 
     @cached_property
     def key(self) -> Tensor:
-        return condition_key(self.U)
+        key = condition_key(self.U)
+        return (
+            torch.cat([key[: self.anonymous] * torch.nan, key[self.anonymous :]])
+            if self.anonymous
+            else key
+        )
 
     @cached_property
     def cholesky(self) -> Tensor:
-        K = self.cross(self.U)
+        K = self._kernel(self.U, self.key, self.columns, self.key)
         K.diagonal().add_(self.noise)
+        if self.shared is not None:
+            K = K.addmm_(self.shared, self.shared.mT)
         return psd_safe_cholesky(K.mT)
 
     @cached_property
     def alpha(self) -> Tensor:
         return self.solve(self.residual[:, None])[:, 0]
+
+    @property
+    def informative(self) -> Tensor:
+        """Which training rows are results, and no mere placeholders."""
+        return (self.noise < UNINFORMATIVE) & ~self.key.isnan()
+
+    @cached_property
+    def precision(self) -> Tensor:
+        """The diagonal of K⁻¹."""
+        return torch.cholesky_inverse(self.cholesky).diagonal().clone()
 
     @cached_property
     def tolerates_float32(self) -> bool:
@@ -148,6 +177,21 @@ class ExactPosterior:
         half = torch.linalg.solve_triangular(self.cholesky, right, upper=False)
         return torch.linalg.solve_triangular(self.cholesky.mT, half, upper=True)
 
+    def retargeted(self, residual: Tensor, offset: Tensor) -> Self:
+        """With other targets, and the factorization that it already has."""
+        other = replace(self, residual=residual, offset=offset)
+        kept = {name: value for name, value in vars(self).items() if name not in vars(other)}
+        other.__dict__.update({name: value for name, value in kept.items() if name != "alpha"})
+        return other
+
+    def compact(self) -> ExactPosterior:
+        """The form in which to predict and to sample."""
+        return self
+
+    def whiten(self, cross: Tensor) -> Tensor:
+        """`m x n` covariances with the data, as a root of the variance that the data explain."""
+        return torch.linalg.solve_triangular(self.cholesky, cross.mT, upper=False).mT
+
     def to_unit(self, X: Tensor) -> Tensor:
         return (X.double() - self.origin) / self.span
 
@@ -162,42 +206,58 @@ class ExactPosterior:
         for U in self._chunks(X):
             cross = self.cross(U)
             means.append(cross @ self.alpha)
-            half = torch.linalg.solve_triangular(self.cholesky, cross.mT, upper=False)
-            explained.append(half.square().sum(0))
-        variance = (self.outputscale + self.roughness - torch.cat(explained)).clamp_min(1e-14)
+            explained.append(self.whiten(cross).square().sum(1))
+        variance = (
+            self.outputscale + self.roughness + self.level - torch.cat(explained)
+        ).clamp_min(1e-14)
         return self.offset + self.scale * torch.cat(means), self.scale**2 * variance
 
     def covariance(self, X: Tensor) -> Tensor:
         """The joint posterior covariance of a few `m x d` points."""
         U = self.to_unit(X)
-        half = torch.linalg.solve_triangular(self.cholesky, self.cross(U).mT, upper=False)
-        return self.scale**2 * (replace(self, U=U).cross(U) - half.mT @ half)
+        half = self.whiten(self.cross(U))
+        return self.scale**2 * (self.prior(U, U) - half @ half.mT)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each training target's predictive mean and variance, noise included, from the others."""
-        variance = 1 / torch.cholesky_inverse(self.cholesky).diagonal()
+        variance = 1 / self.precision
         mean = self.residual - self.alpha * variance
         return self.offset + self.scale * mean, self.scale**2 * variance
 
     def given(self, rows: Tensor) -> ExactPosterior:
-        """The posterior from only the training data in the mask `rows`."""
-        return replace(self, U=self.U[rows], residual=self.residual[rows], noise=self.noise[rows])
+        """The posterior from only the training data that `rows` selects."""
+        shared = None if self.shared is None else self.shared[rows]
+        U, residual, noise = self.U[rows], self.residual[rows], self.noise[rows]
+        return replace(self, U=U, residual=residual, noise=noise, shared=shared)
 
     def expecting(self, X: Tensor, noise: Tensor) -> ExactPosterior:
         """The posterior once results of variance `noise` come in at `X` just as predicted."""
+        return self.observing(X, self.mean(X), noise)
+
+    def observing(self, X: Tensor, y: Tensor, noise: Tensor) -> ExactPosterior:
+        """The posterior after results `y` of variance `noise` at `X`."""
         return replace(
             self,
             U=torch.cat([self.U, self.to_unit(X)]),
-            residual=torch.cat([self.residual, (self.mean(X) - self.offset) / self.scale]),
+            residual=torch.cat([self.residual, (y - self.offset) / self.scale]),
             noise=torch.cat([self.noise, (noise / self.scale**2).clamp_min(MIN_NOISE)]),
+            shared=None if self.shared is None else pad(self.shared, (0, 0, 0, len(X))),
         )
 
     def _chunks(self, X: Tensor) -> list[Tensor]:
         return in_chunks(self.to_unit(X), len(self.U))
 
     def cross(self, U: Tensor) -> Tensor:
-        smooth = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, self.columns)[
-            0
-        ]
-        rough = same_condition(condition_key(U.detach()), self.key).mul_(self.roughness)
-        return rough.addcmul_(smooth, self.outputscale)
+        """g's prior covariance between `m x d` unit points and the training inputs."""
+        return self._kernel(U, condition_key(U.detach()), self.columns, self.key)
+
+    def prior(self, U: Tensor, other: Tensor) -> Tensor:
+        """g's prior covariance between two batches of unit points."""
+        columns = augment_columns((other - self.centre) / self.lengthscale)
+        return self._kernel(U, condition_key(U.detach()), columns, condition_key(other.detach()))
+
+    def _kernel(self, U: Tensor, key: Tensor, columns: Tensor, other: Tensor) -> Tensor:
+        smooth, _ = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, columns)
+        rough = same_condition(key, other).mul_(self.roughness)
+        total = rough.addcmul_(smooth, self.outputscale)
+        return total.add_(self.level) if self.level else total

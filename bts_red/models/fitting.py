@@ -1,12 +1,16 @@
 """MAP hyperparameters by Newton steps on closed-form derivatives of the marginal likelihood.
 
-The model is y ~ N(c, a K + diag(noise + b w)). The parameters are the logs of the lengthscales, of
-a and of b; the mean c has a closed form. An evaluation costs one Cholesky factor and one inverse,
+The model is y ~ N(c + A u, a K + diag(noise + b w)), where u are the effects of blocks, if any. The
+parameters are the logs of u's variances, of the lengthscales, of a and of b; the mean c has a
+closed form.
+
+An evaluation costs one Cholesky factor and one inverse,
 and gives the value, the gradient and the average information (Gilmour et al., 1995), which stands
 in for the Hessian. Only those few numbers leave the device.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,18 +19,17 @@ import torch
 from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
+from bts_red._device import fetch
+from bts_red._random import subset
+from bts_red.models.blocks import BlockDesign
 from bts_red.models.kernels import augment_columns, kernel_and_slope
+from bts_red.models.priors import Prior
 
 _MAX_EVALUATIONS = 80
+_TOLERANCE = 1e-4  # nats
+_FIRST_FITTED, _MAX_FITTED = 250, 1000  # conditions; more than that hardly move the optimum
 _MAX_STEP = 1.5  # in any log parameter
 _RESTART_BELOW = 100  # conditions; few data often leave several optima, and restarts cost little
-
-
-class Prior(NamedTuple):
-    """Independent normal penalties on the log parameters: their modes and widths."""
-
-    mode: np.ndarray
-    width: np.ndarray
 
 
 class Evaluation(NamedTuple):
@@ -37,6 +40,10 @@ class Evaluation(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
     mean: float
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return np.append(self.theta, self.mean)
 
 
 @dataclass(frozen=True)
@@ -49,10 +56,25 @@ class MarginalLikelihood:
     noise: Tensor
     extra_weight: Tensor
     prior: Prior
+    blocks: BlockDesign | None = None
+
+    def fitted_rows(self) -> Tensor:
+        """The rows that the loss from `minimize` is of."""
+        return subset(len(self.U), _MAX_FITTED, self.U.device)
+
+    def on_at_most(self, count: int) -> "MarginalLikelihood":
+        if len(self.U) <= count:
+            return self
+        rows, blocks = subset(len(self.U), count, self.U.device), self.blocks
+        columns = (column[rows] for column in (self.U, self.y, self.noise, self.extra_weight))
+        U, y, noise, weight = columns
+        blocks = blocks and blocks._replace(share=blocks.share[rows])
+        return MarginalLikelihood(self.kernel, U, y, noise, weight, self.prior, blocks)
 
     def __call__(self, theta: np.ndarray) -> Evaluation:
-        scales = torch.from_numpy(np.exp(theta)).to(self.U.device)
-        Z = (self.U - 0.5) / scales[:-2]
+        scales, blocks = torch.from_numpy(np.exp(theta)).to(self.U.device), self.blocks
+        kinds = len(theta) - 2 - self.U.shape[1]
+        Z = (self.U - 0.5) / scales[kinds:-2]
         signal, extra = scales[-2], scales[-1] * self.extra_weight
         diagonal = self.noise + extra
         K, slope = kernel_and_slope(self.kernel, Z, augment_columns(Z))
@@ -60,13 +82,30 @@ class MarginalLikelihood:
         K.diagonal().add_(diagonal)
         L, failed = torch.linalg.cholesky_ex(K.mT)
         del K
-        log_determinant = L.diagonal().log().sum()
+        loss = L.diagonal().log().sum()
         inverse = torch.cholesky_inverse(L).mT
         del L
 
+        rank: Tensor | int = len(Z)
         to_ones, to_y = inverse.sum(1), inverse @ self.y
+        if blocks is not None:  # Woodbury's identity integrates the effects out
+            variance, through = blocks.kind @ scales[:kinds], inverse @ blocks.share
+            precision = blocks.information + blocks.share.T @ through + variance.reciprocal().diag()
+            root = torch.linalg.cholesky_ex(precision).L
+            covariance = torch.cholesky_inverse(root)
+            gain = through @ covariance
+            inverse = inverse.addmm_(gain, through.T, alpha=-1)
+            score = blocks.score + self.y @ through
+            to_ones, to_y = inverse.sum(1), to_y - gain @ score
+            rank = rank - (gain * blocks.share).sum()
         mean = to_y.sum() / to_ones.sum()
         residual, alpha = self.y - mean, to_y - mean * to_ones
+        loss = loss + residual @ alpha / 2
+        if blocks is not None:
+            effects = covariance @ (score - mean * through.sum(0))
+            residual = residual - blocks.share @ effects
+            loss = loss + root.diagonal().log().sum()
+            loss = loss + (variance.log().sum() - blocks.score @ effects) / 2
 
         # dK/dθ_i = signal * slope ∘ (z_i - z_i')², so every product with it expands in powers of z.
         powers = torch.cat([torch.ones_like(Z[:, :1]), Z, Z.square()], 1)
@@ -81,21 +120,27 @@ class MarginalLikelihood:
         along_mean = to_ones @ pushed
         information = pushed.T @ solved - along_mean[:, None] * along_mean / to_ones.sum()
         own = inverse.diagonal()
-        scale_traces = torch.stack([len(Z) - (own * diagonal).sum(), (own * extra).sum()])
+        scale_traces = torch.stack([rank - (own * diagonal).sum(), (own * extra).sum()])
         length_traces = signal * _expand_squares(Z, slope.mul_(inverse) @ powers).sum(0)
         gradient = torch.cat([length_traces, scale_traces]) - alpha @ pushed
+        if blocks is not None:
+            unexplained = 1 - (effects.square() + covariance.diagonal()) / variance
+            gradient = torch.cat([unexplained @ blocks.kind, gradient])
+            pull = blocks.kind * (effects / variance)[:, None]
+            among = pull.T @ (variance[:, None] * pull - covariance @ pull)
+            across = pushed.T @ (gain @ pull)
+            rows = torch.cat([among, across.T], 1), torch.cat([across, information], 1)
+            information = torch.cat(rows)
 
-        head = torch.stack([residual @ alpha / 2 + log_determinant, mean, failed.double()])
-        host = torch.cat([head, gradient / 2, information.flatten() / 2]).cpu().numpy()
-        size = len(theta)
+        host = fetch(loss=loss, mean=mean, failed=failed, slope=gradient, information=information)
         distance = (theta - self.prior.mode) / self.prior.width
-        usable = host[2] == 0 and np.isfinite(host).all()
+        usable = host.failed == 0 and all(np.isfinite(part).all() for part in vars(host).values())
         return Evaluation(
             theta,
-            host[0] + distance @ distance / 2 if usable else math.inf,
-            host[3 : 3 + size] + distance / self.prior.width,
-            host[3 + size :].reshape(size, size) + np.diag(self.prior.width**-2.0),
-            host[1],
+            float(host.loss) + distance @ distance / 2 if usable else math.inf,
+            host.slope / 2 + distance / self.prior.width,
+            host.information / 2 + np.diag(self.prior.width**-2.0),
+            float(host.mean),
         )
 
 
@@ -106,19 +151,26 @@ def _expand_squares(Z: Tensor, products: Tensor) -> Tensor:
     return Z.square() * zeroth - 2 * Z * first + second
 
 
-def minimize(objective: MarginalLikelihood, warm: np.ndarray | None = None) -> Evaluation:
-    """The best optimum found from `warm`, or from a default start."""
+def minimize(
+    objective: MarginalLikelihood, warm: np.ndarray | None = None, restart: bool = True
+) -> Evaluation:
+    """The best optimum found from `warm` or a default start and, with `restart`, from others."""
+    objective = objective.on_at_most(_MAX_FITTED)
     size, dim = objective.U.shape
-    mode, width = objective.prior
-    # Near zero the likelihood is flat in log b, so b starts where it matters.
+    mode, width, _ = objective.prior
+    kinds = len(mode) - dim - 2
+    # Near zero the likelihood is flat in the log of a variance, so each starts where it matters.
     default = np.append(mode[:-1], min(math.log(0.03), mode[-1] + 2 * width[-1]))
+    default[:kinds] = math.log(0.03)
+    warm = warm if warm is not None and len(warm) == len(mode) else None
+    if warm is None and size >= 2 * _FIRST_FITTED:  # most of the way can be gone on few rows
+        default = _descend(objective.on_at_most(_FIRST_FITTED), default, 0.01).theta
     starts = [default if warm is None else warm]
-    if size < _RESTART_BELOW:
-        starts.append(default - np.append(np.full(dim, 1.5), [0.0, 0.0]))
+    if restart and size < _RESTART_BELOW:
+        starts.append(default - np.pad(np.full(dim, 1.5), (kinds, 2)))
         if warm is not None:
             starts.append(default)
-    # The likelihood sharpens and its evaluation slows with the data, so the tolerance widens.
-    tolerance = 1e-4 * max(1.0, size / 1000) ** 4
+    tolerance = _TOLERANCE
     results = [_descend(objective, start, tolerance) for start in starts]
     # Equal optima differ by rounding alone; the earliest wins so that the choice is stable.
     lowest = min(result.loss for result in results)
@@ -130,6 +182,23 @@ def minimize(objective: MarginalLikelihood, warm: np.ndarray | None = None) -> E
 
 
 def _descend(objective: MarginalLikelihood, start: np.ndarray, tolerance: float) -> Evaluation:
+    """The nearest optimum at which tied parameters are equal."""
+    if (ties := objective.prior.ties) is None:
+        return _newton(objective, start, tolerance)
+    copies = np.eye(ties[-1] + 1)[ties]
+
+    def of_free(theta: np.ndarray) -> Evaluation:
+        full = objective(theta[ties])
+        gradient, curvature = full.gradient @ copies, copies.T @ full.curvature @ copies
+        return full._replace(theta=theta, gradient=gradient, curvature=curvature)
+
+    best = _newton(of_free, start @ copies / copies.sum(0), tolerance)
+    return best._replace(theta=best.theta[ties])
+
+
+def _newton(
+    objective: Callable[[np.ndarray], Evaluation], start: np.ndarray, tolerance: float
+) -> Evaluation:
     """Damped Newton steps, until the predicted gain in nats falls below `tolerance`."""
     best = objective(start)
     curvature, radius = best.curvature, _MAX_STEP

@@ -13,7 +13,7 @@ def augment_rows(Z: Tensor) -> Tensor:
 def augment_columns(Z: Tensor) -> Tensor:
     """The `(d + 2) x n` counterpart of `augment_rows`."""
     half = -0.5 * Z.square().sum(-1, keepdim=True)
-    return torch.cat([Z, torch.ones_like(half), half], -1).T
+    return torch.cat([Z, torch.ones_like(half), half], -1).mT
 
 
 def kernel_and_slope(kernel: str, Z: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:

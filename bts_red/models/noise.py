@@ -1,21 +1,16 @@
-"""What is believed about σ², the variance of one replicate, and the data that teach it."""
+"""What is believed about σ², the variance of one replicate."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from bts_red._checks import InputError
-from bts_red.models.exact import ExactPosterior
 from bts_red.models.stock import Posterior
-
-_FIRST_LENGTHSCALE, _FIRST_OUTPUTSCALE = 0.2, 0.4
-_SCORING_STEPS = 12
-_LOG_BIAS = 1.27  # the log of a pair's sample variance is this much too low, on average
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +74,7 @@ class LogNoise:
     posterior: Posterior
 
     def estimate(self, X: Tensor) -> Tensor:
-        """The posterior median of σ²."""
+        """The most probable σ², which is unbiased where the noise is level."""
         return self.posterior.mean(X).exp()
 
     def upper_bound(self, X: Tensor, beta: float) -> Tensor:
@@ -87,35 +82,17 @@ class LogNoise:
         return (mean + beta * variance.sqrt()).exp()
 
 
-Noise = KnownNoise | VarianceNoise | LogNoise
+@dataclass(frozen=True, eq=False)
+class LevelNoise:
+    """One fitted variance for all conditions."""
+
+    level: float
+
+    def estimate(self, X: Tensor) -> Tensor:
+        return torch.full_like(X[..., 0], self.level, dtype=torch.float64)
+
+    def upper_bound(self, X: Tensor, beta: float) -> Tensor:
+        return self.estimate(X)
 
 
-def noise_targets(
-    noise_model: str, prior: ExactPosterior, U: Tensor, variance: Tensor, dof: Tensor
-) -> tuple[Tensor, Tensor]:
-    """What the noise GP is trained on, and the variance of each target.
-
-    `variance` holds sample variances over their pooled value. Each has mean σ² and variance
-    2σ⁴/dof, so its weight needs a first estimate of σ². That is the mode of a GP on log σ², with
-    fixed hyperparameters, under the gamma likelihood of a sample variance. Taking logs of the
-    sample variances instead would lose over half of what pairs of replicates say, and would fail on
-    equal replicates.
-    """
-    first = replace(
-        prior,
-        U=U,
-        noise=2 / dof,
-        lengthscale=torch.full_like(U[0], _FIRST_LENGTHSCALE * U.shape[1] ** 0.5),
-        outputscale=torch.full_like(dof[0], _FIRST_OUTPUTSCALE),
-        roughness=torch.zeros_like(dof[0]),
-    )
-    log = torch.zeros_like(variance)
-    for _ in range(_SCORING_STEPS):  # Fisher scoring; the information is constant, so one factor
-        working = log + variance / log.exp() - 1
-        change = working - first.noise * first.solve(working[:, None])[:, 0] - log
-        log = log + (0.7 * change).clamp(-1, 1)
-    if noise_model == "log":
-        # The linear step overshoots where a sample variance is far above its first estimate.
-        ratio = variance / log.exp()
-        return log + (ratio - 1).minimum(ratio.clamp_min(1).log() + _LOG_BIAS), 2 / dof
-    return 1 - variance, 2 * (2 * log).exp() / dof
+Noise = KnownNoise | VarianceNoise | LogNoise | LevelNoise

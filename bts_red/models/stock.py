@@ -10,6 +10,7 @@ from botorch.models.model import Model
 from botorch.models.utils import fantasize
 from botorch.sampling.pathwise.utils import get_train_inputs
 from botorch.utils.transforms import is_ensemble
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
@@ -38,6 +39,13 @@ class StockPosterior:
             parts = [torch.cat([p.mean, p.variance], -1) for p in posteriors]
         both = torch.cat(parts).double()
         return both[:, 0], both[:, 1]
+
+    def covariance(self, X: Tensor) -> Tensor:
+        """Of a posterior that is no single normal, only the variances."""
+        normal = getattr(self.model.posterior(X.to(self.X)), "distribution", None)
+        if not isinstance(normal, MultivariateNormal) or normal.batch_shape:
+            return self.moments(X)[1].diag()
+        return normal.covariance_matrix.double()
 
     def expecting(self, X: Tensor, noise: Tensor) -> StockPosterior:
         X, Y = X.to(self.X), self.mean(X)[:, None].to(self.X)

@@ -1,40 +1,28 @@
 import numpy as np
 import pytest
 import torch
-from botorch.fit import fit_gpytorch_mll
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
+from benchmarks.speed.peers import likelihood_lead, log_posterior, objectives_of, stock_twin
 from bts_red import ReplicateGP
 from tests.helpers import cube, fitted, uniform
 
 
-def log_posterior(gp):
-    gp.train()
-    mll = ExactMarginalLogLikelihood(gp.likelihood, gp)
-    return mll(gp(*gp.train_inputs), gp.train_targets) * len(gp.train_targets)
-
-
 @pytest.mark.parametrize("kernel", ["se", "matern52"])
 def test_the_closed_form_gradient_matches_autograd_through_gpytorch(kernel):
-    gp = fitted(25, 3, kernel=kernel)._mean_gp
-    theta = np.array([-1.0, 0.2, -0.5, 0.3, -2.0])
-    ours = gp.marginal_likelihood()(theta)
-    gp._set_hyperparameters(theta, ours.mean)
-    parameters = [*gp._raw_parameters(), gp.mean_module.raw_constant]
-    gradients = torch.autograd.grad(-log_posterior(gp), parameters)
+    objective = next(objectives_of(fitted(25, 3, kernel=kernel)))
+    ours = objective(np.array([-1.0, 0.2, -0.5, 0.3, -2.0]))
+    gp = stock_twin(objective, ours.parameters)
+    smooth, rough = gp.covar_module.kernels
+    raw = [smooth.base_kernel.raw_lengthscale, smooth.raw_outputscale, rough.raw_outputscale]
+    gradients = torch.autograd.grad(-log_posterior(gp), [*raw, gp.mean_module.raw_constant])
     expected = torch.cat([gradient.flatten() for gradient in gradients])
     np.testing.assert_allclose(np.append(ours.gradient, 0), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("kernel", ["se", "matern52"])
-@pytest.mark.parametrize("part", ["_mean_gp", "_noise_gp"])
-def test_the_fit_is_no_worse_than_stock_on_the_same_model(kernel, part):
-    gp = getattr(fitted(60, 3, kernel=kernel), part)
-    ours = log_posterior(gp).item()
-    gp._set_hyperparameters(gp.marginal_likelihood().prior.mode, 0.0)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
-    assert ours >= log_posterior(gp).item() - 0.01
+def test_the_fits_are_no_worse_than_stock_on_the_same_models(kernel):
+    assert min(map(likelihood_lead, objectives_of(fitted(60, 3, kernel=kernel)))) > -0.01
 
 
 def test_a_warm_start_reaches_the_cold_optimum():

@@ -8,6 +8,7 @@ from botorch.optim import optimize_acqf
 from torch.testing import assert_close
 
 from bts_red import ReplicateData, ReplicateGP
+from bts_red.models.replicate_gp import own_belief
 from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, tensor, uniform
 
 NOISE_MODELS = ["variance", "log"]
@@ -15,14 +16,14 @@ NOISE_MODELS = ["variance", "log"]
 
 def closed_form(model, kernel, X, Y, noise, query):
     """The textbook posterior with the model's hyperparameters, from one row per observation."""
-    *lengthscale, signal, rough = model._mean_gp.log_hyperparameters().exp()
-    prior_mean = model._offset + model._scale * model._mean_gp.mean_module.constant
+    gp = own_belief(model).mean
+    lengthscale, signal, rough, prior_mean = gp.lengthscale, gp.outputscale, gp.roughness, gp.offset
 
     def k(A, B):
-        r = ((A[:, None] - B) / torch.stack(lengthscale)).norm(dim=-1)
+        r = ((A[:, None] - B) / lengthscale).norm(dim=-1)
         a = math.sqrt(5) * r
         smooth = (-(r**2) / 2).exp() if kernel == "se" else (1 + a + a**2 / 3) * (-a).exp()
-        return model._scale**2 * (signal * smooth + rough * (r == 0))
+        return gp.scale**2 * (signal * smooth + rough * (r == 0))
 
     gain = k(query, X) @ torch.linalg.inv(k(X, X) + noise.diag())
     return prior_mean + gain @ (Y - prior_mean), k(query, query) - gain @ k(X, query)
@@ -42,8 +43,8 @@ def test_the_pooled_posterior_equals_the_closed_form_on_raw_rows(kernel, noise):
     posterior = model.posterior(query)
     assert_close(posterior.mean[:, 0], mean)
     assert_close(posterior.distribution.covariance_matrix, covariance)
-    assert_close(model._mean().moments(query), (mean, covariance.diagonal()))
-    assert_close(model._mean().covariance(query), covariance)
+    assert_close(own_belief(model).mean.moments(query), (mean, covariance.diagonal()))
+    assert_close(own_belief(model).mean.covariance(query), covariance)
 
 
 def test_observation_noise_adds_the_variance_of_one_replicate():
@@ -67,9 +68,9 @@ def test_conditioning_is_the_closed_form_update_and_leaves_the_original():
     new_X, new_Y = torch.cat([query[:1], X[:1]]), tensor([3, -1])
     updated = model.condition_on_observations(new_X, new_Y[:, None])
     X, Y = torch.cat([X, new_X]), torch.cat([Y, new_Y])
-    mean, _ = closed_form(model, model._mean_gp.kernel, X, Y, model.noise_variance(X), query)
+    mean, _ = closed_form(model, "se", X, Y, model.noise_variance(X), query)
     assert_close(updated.posterior(query).mean[:, 0], mean)
-    assert_close(updated._mean().mean(query), mean)
+    assert_close(own_belief(updated).mean.mean(query), mean)
     assert (len(model.data), len(updated.data)) == (12, 13)
     assert_close(
         updated.fit().posterior(query).mean, fit(X, Y).posterior(query).mean, atol=0.1, rtol=0
@@ -177,7 +178,7 @@ def test_bad_options_are_refused_by_name(options, message):
 
 
 @pytest.mark.parametrize(
-    ("size", "message"), [(0, "gen_initial_batch"), (10_001, "limit of 10,000")]
+    ("size", "message"), [(0, "gen_initial_batch"), (200_001, "limit of 200,000")]
 )
 def test_no_data_and_too_much_data_say_what_to_do(size, message):
     with pytest.raises(ValueError, match=message):

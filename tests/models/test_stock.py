@@ -7,8 +7,8 @@ from gpytorch.means import LinearMean
 from torch.testing import assert_close
 
 from bts_red import ReplicationAllocator, gen_replicated_batch, recommend
-from bts_red.models.belief import Belief
 from bts_red.models.exact import ExactPosterior
+from bts_red.models.reading import belief_of
 from tests.helpers import cube, line, simulate, tensor
 
 X = line(15)
@@ -40,7 +40,7 @@ def make(name):
 @pytest.mark.parametrize("name", FAST | SLOW)
 def test_a_users_model_is_read_exactly_and_is_fast_only_if_known(name):
     model = make(name)
-    belief, posterior = Belief.of(model, lambda X: 0.01), model.posterior(line(7))
+    belief, posterior = belief_of(model, lambda X: 0.01), model.posterior(line(7))
     assert isinstance(belief.mean, ExactPosterior) == (name in FAST)
     assert_close(belief.mean.moments(line(7)), (posterior.mean[:, 0], posterior.variance[:, 0]))
     assert_close(belief.X, X)
@@ -62,7 +62,7 @@ def test_a_users_model_gets_a_batch_at_its_peak(name, domain):
 def test_a_model_of_the_negated_variance_gives_the_papers_bound():
     noise = SingleTaskGP(X, -(0.1 + X), torch.full_like(X, 1e-3))
     posterior = noise.posterior(line(4))
-    bound = Belief.of(make("default"), noise).noise.upper_bound(line(4), 2.0)
+    bound = belief_of(make("default"), noise).noise.upper_bound(line(4), 2.0)
     assert_close(bound, (-posterior.mean + 2 * posterior.variance.sqrt())[:, 0])
 
 

@@ -1,0 +1,66 @@
+"""Gross values, found from the results alone: no model, and no torch."""
+
+import numpy as np
+
+_REPLICATE_SDS = 7.0  # from its replicates' median, in robust standard deviations
+
+
+def screen(
+    condition: np.ndarray,
+    y: np.ndarray,
+    single: np.ndarray,
+    block: np.ndarray | None = None,
+    ranges: float = 2.0,
+) -> np.ndarray:
+    """Which values lie outside all conditions' range, and far from their replicates if any.
+
+    Args:
+        condition: Each row's condition, as an index from 0.
+        y: Its finite value.
+        single: Whether it is one replicate. A summary of several is never named.
+        block: Its block, as an index from 0. Blocks may differ by any amount.
+        ranges: How far beyond the others a value with no replicate must be, in their range.
+    """
+    if len(y) < 5:
+        return np.zeros(len(y), dtype=bool)
+    first = condition if block is None else condition * (block.max() + 1) + block
+    _, member, cell = np.unique(first, return_index=True, return_inverse=True)
+    far, centre, size, noise = _contradicted(cell, y)
+    _, owner = np.unique(condition[member], return_inverse=True)
+    far_cell, centre, _, _ = _contradicted(owner, centre)
+    far |= far_cell[cell] & (size[cell] == 1)
+
+    # The range of what is supported: by many conditions, by replicates, or by a whole block.
+    low, high = np.quantile(centre, [0.1, 0.9], method="nearest")
+    replicated = np.bincount(owner[cell], np.where(single, 1, 2)) > 1
+    reach = np.append(centre[replicated], [low, high])
+    if block is not None:
+        _, block, runs = np.unique(block, return_inverse=True, return_counts=True)
+        reach = np.append(reach, _middle(block, y, runs)[0][runs > 2])
+    margin = max(ranges * np.ptp(reach), 5 * noise.min())
+    lone = (y < reach.min() - margin) | (y > reach.max() + margin)
+    lone &= (margin > 0) & (len(centre) >= 5) & (size[cell] < 5) & (len(np.unique(y)) > 2)
+    return single & ((far & ((y < low) | (y > high))) | lone)
+
+
+def _contradicted(group: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The values that are far from their group's median, and each group's centre, size and sd."""
+    size = np.bincount(group)
+    lower, upper = _middle(group, y, size)
+    # Of two middle values, the one nearer to the bulk stands for the group.
+    bulk = np.median(y)
+    centre = np.where(np.abs(lower - bulk) <= np.abs(upper - bulk), lower, upper)
+    distance = np.abs(y - centre[group])
+    # Ties say nothing about the scale: of scores that are mostly 0, a 1 is no outlier.
+    differences = distance[distance > 0]
+    if len(differences) < 3:
+        return np.zeros(len(y), dtype=bool), centre, size, 0.0 * size
+    scale = np.full(len(size), np.median(differences) / 0.8 * (1 + 4 / len(differences)))
+    if (size >= 5).any():
+        scale = np.maximum(scale, (size >= 5) * _middle(group, distance, size)[0] / 0.67)
+    return distance > _REPLICATE_SDS * scale[group], centre, size, scale
+
+
+def _middle(group: np.ndarray, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ordered, start = y[np.lexsort((y, group))], np.cumsum(size) - size
+    return ordered[start + (size - 1) // 2], ordered[start + size // 2]

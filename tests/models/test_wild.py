@@ -1,0 +1,111 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.testing import assert_close
+
+from bts_red import (
+    ReplicateData,
+    ReplicateGP,
+    ReplicationAllocator,
+    gen_replicated_batch,
+    recommend,
+)
+from bts_red._screen import screen
+from tests.helpers import bowl, cube, fit, line, search, simulate, tensor, uniform
+
+DOSES, VALUES = tensor([[0.0], [0], [0.5], [0.5], [1], [1]]), tensor([20, 21, 25, 24, 220, 22])
+
+
+def test_case_1_a_slip_is_named_and_not_trusted_unless_asked():
+    model = fit(DOSES, VALUES)
+    assert model.wild_rows().tolist() == [4] and model.data.n.sum() == 6
+    assert [recommend(model, criterion=c).X.item() for c in ("posterior", "empirical")] == [0.5] * 2
+    plain = fit(DOSES, VALUES, robust=False)
+    assert plain.wild_rows().tolist() == [] and recommend(plain).X.item() == 1
+
+
+@pytest.mark.parametrize("value", [-1000.0, 1000.0, 1e12, -15.0])
+@pytest.mark.parametrize("n", [1, 3])
+def test_case_2_one_wild_value_gives_the_fit_without_it(value, n):
+    X, Y = simulate(uniform(120 // n, 2), n, bowl, lambda X: 0.3)
+    model, clean = (
+        fit(X, Y.index_fill(0, torch.tensor(7), value)),
+        fit(*(t[torch.arange(120) != 7] for t in (X, Y))),
+    )
+    assert model.wild_rows().tolist() == [7]
+    assert_close(model.posterior(X).mean, clean.posterior(X).mean, atol=0.05, rtol=0)
+
+
+def test_a_great_result_gets_its_rerun_and_wins_if_it_is_real():
+    X, Y = simulate(line(21), 1, lambda X: -X[:, 0], lambda X: 0.1)
+    Y[15] = 9.0
+    model = fit(X, Y)
+    assert model.wild_rows().tolist() == [15] and recommend(model).X.item() < 0.3
+    batch = gen_replicated_batch(model, ReplicationAllocator(10), choices=X, seed=0)
+    assert batch.n[batch.X[:, 0] == X[15, 0]].item() >= 2
+    for reruns, wins in (([9.1, 8.9], True), ([-0.7, -0.8], False)):
+        again = fit(torch.cat([X, X[[15, 15]]]), torch.cat([Y, tensor(reruns)]))
+        assert (recommend(again).X.item() == X[15, 0]) == wins == (len(again.wild_rows()) == 0)
+
+
+def two_peaks(X):
+    return (-(X - 0.25).square().sum(1) / 0.06).exp() + 1.3 * (
+        -(X - 0.75).square().sum(1) / 0.06
+    ).exp()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_higher_peak_that_crashes_one_run_in_six_is_avoided(seed):
+    def crash(X, Y, number):
+        return Y.masked_fill(
+            (X.sum(1) > 1.1) & (uniform(len(X), seed=10 * seed + number) < 1 / 6), -3
+        )
+
+    model, _, _ = search(crash, two_peaks, 0.1, rounds=8, seed=seed)
+    assert (recommend(model).X - 0.25).abs().max() < 0.15
+
+
+def test_crashes_that_recur_in_a_region_lower_its_mean_and_raise_its_variance():
+    X, Y = simulate(line(20), 12, lambda X: 0 * X[:, 0], lambda X: 0.1)
+    model = fit(X, Y.masked_fill((X[:, 0] > 0.6) & (torch.arange(240) % 6 == 0), -6))
+    ends = tensor([[0.1], [0.9]])
+    assert model.wild_rows().tolist() == []
+    assert model.posterior(ends).mean.flatten().tolist() == pytest.approx([0, -1], abs=0.35)
+    assert model.noise_variance(ends)[1] > 2 > 0.1 > model.noise_variance(ends)[0]
+
+
+def test_clean_normal_data_have_under_one_wild_value_in_500():
+    counts = [
+        len(fit(*simulate(uniform(120 // n, 2, seed=seed), n, seed=seed)).wild_rows())
+        for seed in range(8)
+        for n in (1, 2, 3, 10)
+    ]
+    assert sum(counts) < 120 * len(counts) / 500
+
+
+def test_rare_successes_among_zeros_are_not_wild():
+    X = line(10).repeat_interleave(40, 0)
+    assert fit(X, (uniform(400) < 0.03).double()).wild_rows().tolist() == []
+
+
+def test_a_state_dict_and_a_pickle_keep_what_was_distrusted():
+    model = fit(DOSES, VALUES)
+    data = pickle.loads(pickle.dumps(ReplicateData.from_replicates(DOSES.flip(0), VALUES.flip(0))))
+    restored = ReplicateGP(data, bounds=cube(1))
+    restored.load_state_dict(model.state_dict())
+    assert restored.wild_rows().tolist() == [1]
+    assert_close(restored.posterior(DOSES).mean, model.posterior(DOSES).mean)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 1000), st.floats(-1e3, 1e3), st.sampled_from([-1e6, -1.0, 1e-6]))
+def test_the_screen_depends_on_neither_units_nor_order(seed, shift, scale):
+    rng = np.random.default_rng(seed)
+    condition, y, order = np.arange(40) // 4, rng.normal(size=40), rng.permutation(40)
+    y[seed % 40] += 60
+    found = screen(condition[order], (scale * (y + shift))[order], np.ones(40, dtype=bool))
+    assert order[found].tolist() == [seed % 40]
