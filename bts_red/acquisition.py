@@ -10,9 +10,10 @@ from torch import Tensor
 from bts_red._checks import InputError
 from bts_red._device import in_chunks
 from bts_red._random import Stream
-from bts_red.models.belief import Belief, NoiseArgument
+from bts_red.models.reading import NoiseArgument, beliefs_of
 from bts_red.sampling.fallback import NoPathsError
-from bts_red.sampling.objective import Goal, ObjectivePaths
+from bts_red.sampling.goal import Goal
+from bts_red.sampling.objective import ObjectivePaths
 
 
 class MeanVarianceThompsonSampling(AcquisitionFunction):
@@ -51,8 +52,10 @@ class MeanVarianceThompsonSampling(AcquisitionFunction):
         seed: int | None = None,
     ) -> None:
         super().__init__(model=model)
+        self._belief = beliefs_of(model, noise)
+        if len(self._belief.each) > 1:
+            raise InputError(f"`model` must have one output, got {model.num_outputs}.")
         self._goal = Goal(omega, maximize, beta, beta_noise)
-        self._belief = Belief.of(model, noise)
         self._seed = Stream(seed, 0, self._belief.X.device).seed()
         self.set_X_pending(X_pending)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bts_red._tensors import check_points
 from bts_red.batch import ReplicateBatch
-from bts_red.models.belief import Belief, NoiseArgument
+from bts_red.models.reading import NoiseArgument, beliefs_of
 from bts_red.planning.budget import Budget
 from bts_red.planning.rounds import allocate_points
 
@@ -62,6 +62,6 @@ class ReplicationAllocator(Budget):
             noise: A callable that returns σ², or a BoTorch model of -σ².
             previous: The last round's batch, for its carry-over and its number.
         """
-        belief = Belief.of(model, noise)
-        X = check_points("X", X, belief.X.shape[1]).to(belief.X.device)
-        return allocate_points(X, belief, self, previous)
+        beliefs = beliefs_of(model, noise)
+        X = check_points("X", X, beliefs.X.shape[1]).to(beliefs.X.device)
+        return allocate_points(X, beliefs, self, previous)

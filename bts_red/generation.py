@@ -1,18 +1,20 @@
 """A round of BTS-RED: Thompson samples pick the conditions, and the allocator counts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from botorch.models.model import Model
 from torch import Tensor
 
 from bts_red.allocation import ReplicationAllocator
+from bts_red.assessment.confirmation import plan_confirmation
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.arguments import make_domain
 from bts_red.domains.constraints import LinearConstraints
-from bts_red.models.belief import Belief, NoiseArgument
+from bts_red.models.reading import NoiseArgument, beliefs_of
 from bts_red.planning.budget import check_allocator
-from bts_red.planning.rounds import plan_round
-from bts_red.sampling.objective import Goal
+from bts_red.planning.rounds import next_round, plan_round
+from bts_red.sampling.arguments import OfOutcomes, make_goal
+from bts_red.sampling.goal import Goal
 
 
 def gen_replicated_batch(
@@ -31,11 +33,17 @@ def gen_replicated_batch(
     X_pending: Tensor | None = None,
     previous: ReplicateBatch | None = None,
     seed: int | None = None,
+    objective: OfOutcomes | None = None,
+    constraints: Sequence[OfOutcomes] | None = None,
+    max_sd: Mapping[int, float] | None = None,
+    ref_point: Sequence[float] | Tensor | None = None,
+    confirm: bool = False,
 ) -> ReplicateBatch:
     """Choose the conditions of the next round, and how often to repeat each.
 
     Args:
-        model: A fitted `ReplicateGP`, or any single-output BoTorch GP.
+        model: A fitted `ReplicateGP`, any single-output BoTorch GP, or a `ModelList` of those
+            with one for each of `m` responses.
         allocator: The budget and the replication rule.
         bounds: A `2 x d` box to search. Give this or `choices`.
         choices: `m x d` conditions to choose from.
@@ -50,6 +58,14 @@ def gen_replicated_batch(
         X_pending: `p x d` replicates that are running, one row each.
         previous: The last round's batch, for its carry-over and its number.
         seed: With the round's number, it fixes the draws. None gives fresh ones.
+        objective: A BoTorch objective, linear in the `m` outcomes, with one to four values. Without
+            it, each model of a list is an objective.
+        constraints: Linear callables on `... x m` outcomes, at most zero where the means are
+            feasible, as in BoTorch.
+        max_sd: Limits on the standard deviation of one replicate, as `{outcome: limit}`.
+        ref_point: For several objectives, the worst values of interest. By default it lies a little
+            below the front.
+        confirm: Test nothing new, and spend the round on separating the leaders.
 
     Returns:
         A batch in the dtype of `bounds` or `choices`, on the model's device.
@@ -60,7 +76,10 @@ def gen_replicated_batch(
     """
     check_allocator(allocator)
     goal = Goal(omega, maximize, beta, allocator.beta_noise)
-    belief = Belief.of(model, noise)
-    constraints = (fixed_features, inequality_constraints, equality_constraints)
-    domain = make_domain(bounds, choices, *constraints, like=belief.X)
-    return plan_round(belief, allocator, domain, goal, X_pending, previous, seed)
+    beliefs = beliefs_of(model, noise)
+    goal = make_goal(goal, beliefs, objective, constraints, max_sd, ref_point)
+    cuts = (fixed_features, inequality_constraints, equality_constraints)
+    domain = make_domain(bounds, choices, *cuts, like=beliefs.X)
+    if confirm:
+        return plan_confirmation(beliefs, allocator, domain, goal, next_round(previous))
+    return plan_round(beliefs, allocator, domain, goal, X_pending, previous, seed)

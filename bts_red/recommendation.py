@@ -1,34 +1,46 @@
-"""The best of the tested conditions."""
+"""The best of the tested conditions, how sure that is, and what is left to gain."""
 
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from bts_red._checks import InputError, check_option
-from bts_red.data import sums_of
-from bts_red.models.belief import Belief, NoiseArgument
-from bts_red.sampling.objective import Goal
-
-CRITERIA = ("posterior", "empirical", "lcb")
+from bts_red.assessment import gain
+from bts_red.assessment.standing import MOSTLY, Standing
+from bts_red.domains.arguments import make_domain
+from bts_red.domains.constraints import LinearConstraints
+from bts_red.models.reading import NoiseArgument, beliefs_of
+from bts_red.sampling.arguments import OfOutcomes, make_goal
+from bts_red.sampling.goal import Goal
 
 
 @dataclass(frozen=True, eq=False)
 class Recommendation:
-    """A tested condition, with the model's estimates there as scalar tensors in the user's units.
+    """A tested condition, with the model's estimates there as tensors in the user's units.
+
+    For one response the estimates are scalars, and for a `ModelList` they have one entry for each.
+    For several objectives, and from `ranking`, all attributes have a first dimension of conditions.
 
     Attributes:
         X: The condition, `d`.
         mean: The posterior mean of f.
-        sem: The posterior standard deviation of f.
+        sem: Its standard error. For a `ReplicateGP` that is wider than the posterior's, to allow
+            for the hyperparameters and for having picked the winner.
         noise_var: The variance of one replicate.
+        p_feasible: The chance that it meets the limits, if there are any.
+        p_best: From `ranking`: the chance that it is the best tested one, or on their front.
     """
 
     X: Tensor
     mean: Tensor
     sem: Tensor
     noise_var: Tensor
+    p_feasible: Tensor | None = None
+    p_best: Tensor | None = None
 
 
 def recommend(
@@ -39,51 +51,120 @@ def recommend(
     criterion: str = "posterior",
     beta: float = 1.0,
     noise: NoiseArgument = None,
+    objective: OfOutcomes | None = None,
+    constraints: Sequence[OfOutcomes] | None = None,
+    max_sd: Mapping[int, float] | None = None,
+    probability: float = 0.95,
 ) -> Recommendation:
-    """The tested condition with the best h = ω f - (1 - ω) σ².
+    """The tested condition with the best h = ω f - (1 - ω) σ², or those on the front.
+
+    It warns if runs mostly fail there, or if no condition is sure enough to meet the limits. It
+    then returns the nearest.
 
     Args:
-        model: A fitted `ReplicateGP`, or any single-output BoTorch GP.
+        model: A fitted `ReplicateGP`, any single-output BoTorch GP, or a `ModelList` of those.
         omega: ω, in [0, 1].
         maximize: False minimizes f; the variance is still penalized.
         criterion: `"posterior"` judges by the model's estimates, `"empirical"` by each condition's
             own mean and variance, and `"lcb"` by a lower confidence bound on h.
         beta: The number of standard deviations in that bound.
         noise: A callable that returns σ², or a BoTorch model of -σ². Defaults to the model's.
+        objective: As in `gen_replicated_batch`. Without it, each model of a list is an objective.
+        constraints: As in `gen_replicated_batch`.
+        max_sd: As in `gen_replicated_batch`.
+        probability: How sure it must be that a condition meets the limits.
 
     Example:
         >>> best = recommend(model, omega=0.3)
         >>> best.X, best.mean, best.sem, best.noise_var
     """
-    return best_tested(Belief.of(model, noise), Goal(omega, maximize, beta, beta), criterion)
+    goal = Goal(omega, maximize, beta, beta, probability=probability)
+    standing = _standing(model, noise, goal, criterion, objective, constraints, max_sd)
+    rows = standing.chosen
+    if not standing.eligible.any():
+        message = (
+            f"No tested condition meets the limits with probability {probability:g}. This is the "
+            f"nearest, at {standing.feasibility[rows[0]]:.2f}."
+        )
+        warnings.warn(message, UserWarning, stacklevel=2)
+    if (failing := standing.failing[rows].max()) > MOSTLY:
+        message = f"About {failing:.0%} of runs fail at the recommendation."
+        warnings.warn(message, UserWarning, stacklevel=2)
+    return _at(standing, rows, single=standing.goal.num_objectives == 1)
 
 
-@torch.no_grad()
-def best_tested(
-    belief: Belief, goal: Goal, criterion: str = "posterior", allowed: Tensor | None = None
+def ranking(
+    model: Model,
+    *,
+    omega: float = 1.0,
+    maximize: bool = True,
+    noise: NoiseArgument = None,
+    objective: OfOutcomes | None = None,
+    constraints: Sequence[OfOutcomes] | None = None,
+    max_sd: Mapping[int, float] | None = None,
+    probability: float = 0.95,
 ) -> Recommendation:
-    """`recommend`, among the tested conditions in the mask `allowed`."""
-    check_option("criterion", criterion, CRITERIA)
-    X = belief.X
-    if criterion == "lcb":
-        mean, variance = belief.mean.moments(X)
-        score = goal.score(mean, belief.noise.upper_bound(X, goal.beta_noise).clamp_min(0))
-        score = score - goal.omega * goal.beta * variance.sqrt()
-    else:
-        noise = belief.noise.estimate(X) if goal.omega < 1 else torch.zeros_like(X[:, 0])
-        if criterion == "posterior":
-            score = goal.score(belief.mean.mean(X), noise)
-        elif (data := belief.data) is not None:
-            # A single replicate has no variance of its own, and must not pass as noiseless.
-            score = goal.score(
-                sums_of(data).mean,
-                (sums_of(data).squares / sums_of(data).dof).where(sums_of(data).dof > 0, noise),
-            )
-        else:
-            raise InputError("`criterion` 'empirical' needs the data of a ReplicateGP as `model`.")
-    if allowed is not None:
-        score = score.masked_fill(~allowed, -torch.inf)
-    best = X[score.argmax()[None]]
-    mean, variance = belief.mean.moments(best)
-    estimates = (mean, variance.sqrt(), belief.noise.estimate(best))
-    return Recommendation(best[0], *(value[0].to(X.dtype) for value in estimates))
+    """Every tested condition, best first, with its chance `p_best`. Arguments are `recommend`'s.
+
+    Example:
+        >>> leaders = ranking(model)
+        >>> leaders.X[:3], leaders.p_best[:3]
+    """
+    goal = Goal(omega, maximize, probability=probability)
+    standing = _standing(model, noise, goal, "posterior", objective, constraints, max_sd)
+    return _at(standing, standing.order, p_best=standing.p_best)
+
+
+def potential_gain(
+    model: Model,
+    *,
+    bounds: Tensor | None = None,
+    choices: Tensor | None = None,
+    omega: float = 1.0,
+    maximize: bool = True,
+    noise: NoiseArgument = None,
+    objective: OfOutcomes | None = None,
+    constraints: Sequence[OfOutcomes] | None = None,
+    max_sd: Mapping[int, float] | None = None,
+    probability: float = 0.95,
+    fixed_features: Mapping[int, float] | None = None,
+    inequality_constraints: LinearConstraints = None,
+    equality_constraints: LinearConstraints = None,
+    seed: int | None = 0,
+) -> float:
+    """How much better than the recommendation any condition of the domain is likely to be, at most.
+
+    It is in the units of h or, for several objectives, a share of the front's extent. Stop when it
+    is less than a round is worth. The arguments are those of `recommend` and
+    `gen_replicated_batch`.
+
+    Example:
+        >>> done = potential_gain(model, bounds=bounds) < 0.05
+    """
+    goal = Goal(omega, maximize, probability=probability)
+    standing = _standing(model, noise, goal, "posterior", objective, constraints, max_sd)
+    cuts = (fixed_features, inequality_constraints, equality_constraints)
+    return gain.potential_gain(standing, make_domain(bounds, choices, *cuts, like=standing.X), seed)
+
+
+def _standing(
+    model: Model,
+    noise: NoiseArgument,
+    goal: Goal,
+    criterion: str,
+    objective: OfOutcomes | None,
+    constraints: Sequence[OfOutcomes] | None,
+    max_sd: Mapping[int, float] | None,
+) -> Standing:
+    beliefs = beliefs_of(model, noise)
+    return Standing.of(beliefs, make_goal(goal, beliefs, objective, constraints, max_sd), criterion)
+
+
+def _at(
+    standing: Standing, rows: np.ndarray, single: bool = False, p_best: np.ndarray | None = None
+) -> Recommendation:
+    estimates = [v[0] if len(v) == 1 else v.T for v in standing.estimates[:3]]
+    columns = (*estimates, standing.feasibility if standing.goal.limits else None, p_best)
+    X, index = standing.points(rows), rows[0] if single else rows
+    tensors = [None if v is None else torch.tensor(v[index]).to(X) for v in columns]
+    return Recommendation(X[0] if single else X, *tensors)  # type: ignore[arg-type]

@@ -1,15 +1,28 @@
 import pytest
 import torch
+from botorch.models import ModelList
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 from benchmarks.speed.meters import Traffic
-from bts_red import ReplicationAllocator, gen_initial_batch, gen_replicated_batch, recommend
+from bts_red import (
+    ReplicateData,
+    ReplicationAllocator,
+    _device,
+    gen_initial_batch,
+    gen_replicated_batch,
+    ranking,
+    recommend,
+)
 from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
-from bts_red.models.belief import Belief
-from bts_red.sampling.objective import Goal, ObjectivePaths
+from bts_red.models import low_rank
+from bts_red.models.reading import beliefs_of
+from bts_red.sampling.arguments import make_goal
+from bts_red.sampling.goal import Goal
+from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import cube, fit, fitted, rising_sd, simulate, uniform
 
 CPU = torch.device("cpu")
@@ -74,7 +87,7 @@ def test_to_moves_a_fitted_model(device):
 @torch.no_grad()
 def test_the_maximizer_reads_nothing_back_to_the_host(algorithm, domain):
     options, omega = ALGORITHMS[algorithm]
-    belief, stream = Belief.of(fitted(**options)), Stream(0, 0, CPU)
+    belief, stream = beliefs_of(fitted(**options)), Stream(0, 0, CPU)
     paths, space = (
         ObjectivePaths(belief, Goal(omega), 4, stream),
         make_domain(*domain[:2], **domain[2]),
@@ -87,7 +100,7 @@ def test_the_maximizer_reads_nothing_back_to_the_host(algorithm, domain):
 @pytest.mark.parametrize("options", [{}, CUT])
 @torch.no_grad()
 def test_the_climb_runs_on_tensors_that_have_no_values(options):
-    belief = Belief.of(fitted(noise_fn=rising_sd))
+    belief = beliefs_of(fitted(noise_fn=rising_sd))
     paths, box = (
         ObjectivePaths(belief, Goal(0.5), 2, Stream(0, 0, CPU)),
         make_domain(cube(2), None, **options),
@@ -130,3 +143,118 @@ def test_tf32_turns_the_float32_search_off_on_cuda(precision, dtype):
         assert search_dtype(torch.device("cuda")) == dtype
     finally:
         matmul.fp32_precision = before
+
+
+def troubled(where):
+    """Two responses with blocks, a wild value, a long tail and a failing region."""
+    X, Y = simulate(uniform(24, 2), 3, sd=lambda X: 0.1)
+    block = torch.arange(72) % 3
+    first = (Y + block).masked_fill(X[:, 1] > 0.75, torch.nan)
+    first[X[:, 1].argmin()] = 300.0
+    second = (0.1 * Y + (14 * X[:, 0] - 7).exp()).masked_fill(first.isnan(), torch.nan)
+    return ModelList(fit(X.to(where), first.to(where), block), fit(X.to(where), second.to(where)))
+
+
+GOALS = {
+    "limit": {"objective": lambda Y: Y[..., 0], "constraints": [lambda Y: Y[..., 1] - 2]},
+    "front": {"omega": 0.8},
+}
+
+
+@pytest.mark.parametrize(
+    ("goal", "domain"), [("limit", {"bounds": cube(2)}), ("front", {"choices": uniform(40, 2)})]
+)
+def test_troubled_data_limits_and_fronts_stay_on_the_device_and_agree_with_the_cpu(
+    device, goal, domain
+):
+    def play(where):
+        model, space = troubled(where), {key: value.to(where) for key, value in domain.items()}
+        first, second = beliefs_of(model).each
+        assert first.shifts and first.failures.log_odds and len(first.wild) == 1 and second.warp
+        batch = gen_replicated_batch(model, ReplicationAllocator(8), seed=0, **space, **GOALS[goal])
+        leaders = ranking(model, **GOALS[goal])
+        return (
+            batch.X,
+            batch.n,
+            leaders.X[:3],
+            leaders.mean[:3],
+            leaders.sem[:3],
+            leaders.p_best[:3],
+        )
+
+    results = play(device)
+    assert {result.device.type for result in results} == {device.type}
+    assert_close([result.cpu() for result in results], play(CPU), atol=0.01, rtol=0)
+
+
+def test_the_approximation_for_many_conditions_runs_on_the_device(device, monkeypatch):
+    monkeypatch.setattr(low_rank, "MAX_EXACT", 20)
+    X, Y = simulate(uniform(30, 2), 2)
+    there, here = (recommend(fit(X.to(where), Y.to(where))).mean for where in (device, CPU))
+    assert there.device.type == device.type
+    assert_close(there.cpu(), here, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("goal", GOALS)
+@torch.no_grad()
+def test_limits_fronts_and_failures_add_no_host_read_to_the_maximizer(goal):
+    beliefs, stream, options = beliefs_of(troubled(CPU)), Stream(0, 0, CPU), dict(GOALS[goal])
+    paths = ObjectivePaths(
+        beliefs, make_goal(Goal(options.pop("omega", 1)), beliefs, **options), 4, stream
+    )
+    box = make_domain(cube(2), None)
+    with Traffic() as traffic:
+        box.maximize(paths, beliefs.X, stream)
+    assert traffic.operations.total() > 50 and not traffic.reads
+
+
+def test_case_43_autocast_is_seen_on_the_datas_device():
+    torch.set_autocast_enabled("cuda", True)
+    try:
+        assert (search_dtype(torch.device("cuda")), search_dtype(CPU)) == (
+            torch.float64,
+            torch.float32,
+        )
+    finally:
+        torch.set_autocast_enabled("cuda", False)
+
+
+def test_case_44_the_batch_does_not_depend_on_the_memory(monkeypatch):
+    model, allocator, batches = (
+        fitted(8, 1),
+        ReplicationAllocator(1536, effective_noise=1e9, n_min=4),
+        [],
+    )
+    for elements in (2**17, 2**28):
+        monkeypatch.setattr(_device, "_CPU_ELEMENTS", elements)
+        batches.append(gen_replicated_batch(model, allocator, bounds=cube(1), seed=0))
+    assert torch.equal(batches[0].n, batches[1].n)
+    assert_close(batches[0].X, batches[1].X, atol=1e-5, rtol=0)
+
+
+@torch.no_grad()
+def test_case_45_a_climb_holds_no_more_than_a_chunk_at_once(monkeypatch):
+    monkeypatch.setattr(_device, "_CPU_ELEMENTS", 2**18)
+    paths = ObjectivePaths(
+        beliefs_of(fitted(200, 8, kernel="matern52")), Goal(), 32, Stream(0, 0, CPU)
+    )
+    sizes = []
+
+    class Sizes(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            sizes.append(result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    with Sizes():
+        paths.value_and_gradient(uniform(32, 96, 8), cube(8))
+    assert 2**16 < max(sizes) <= 2**18 < 32 * 96 * 200
+
+
+def test_case_46_apples_gpu_gets_a_clear_message():
+    with FakeTensorMode():
+        X = torch.zeros(3, 1, device="mps")
+    with pytest.raises(ValueError, match="`X` is on Apple's MPS.*float64"):
+        ReplicateData.from_replicates(X, [1, 2, 3])
+    with pytest.raises(ValueError, match="`device` is on Apple's MPS"):
+        _device.check_device("mps:0")

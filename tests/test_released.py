@@ -20,6 +20,7 @@ from tests.campaign.campaigns import make, measure, play
 from tests.helpers import SAMPLES, cube, simulate, uniform
 
 INTERFACE = json.loads((SAMPLES / "interface-v1.json").read_text())
+RAW_LENGTHSCALE = "_mean_gp.covar_module.kernels.0.base_kernel.raw_lengthscale"
 OPTIONS = {
     "omega": 0.9, "beta": 2.0, "kernel": "matern52", "noise_model": "variance", "seed": 7,
     "initial_design": "uncertainty", "effective_noise": "paper", "kappa": 0.2, "n_min": 2,
@@ -62,9 +63,11 @@ def test_a_released_state_dict_gives_the_posterior_that_it_had():
     model = ReplicateGP(ReplicateData.from_replicates(*simulate(uniform(20, 2))), bounds=cube(2))
     model.load_state_dict(stored["state"])
     posterior = model.posterior(stored["X"])
-    assert_close(posterior.mean, stored["mean"])
-    assert_close(posterior.variance, stored["variance"])
-    assert_close(model.noise_variance(stored["X"]), stored["noise"])
+    # The release's noise estimates were biased, so the weights of the means differ a little.
+    assert_close(posterior.mean, stored["mean"], atol=0.01, rtol=0)
+    assert_close(posterior.variance, stored["variance"], atol=0, rtol=0.1)
+    assert_close(model.noise_variance(stored["X"]), stored["noise"], atol=0, rtol=0.1)
+    assert_close(model.covar_module.lengthscale.log(), stored["state"][RAW_LENGTHSCALE])
 
 
 def test_a_released_checkpoint_goes_on_with_its_carry_over():

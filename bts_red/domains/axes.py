@@ -19,16 +19,19 @@ def all_values(axis: Axis, device: torch.device) -> Tensor:
 def to_unit(axis: Axis, values: Tensor) -> Tensor:
     """From `...` values to `... x width` columns."""
     if axis.width > 1:
-        return (values[..., None] == all_values(axis, values.device)).double()
+        return torch.from_numpy(axis.code).to(values.device)[values.long()]
     if axis.log:
-        return ((values / axis.low).log() / (math.log(axis.high / axis.low) or 1.0))[..., None]
+        # A control may have none of a log-scaled factor. It lies one range below the rest.
+        unit = (values / axis.low).log() / (math.log(axis.high / axis.low) or 1.0)
+        return unit.where(values > 0, -1.0)[..., None]
     return ((values - axis.low) / (axis.high - axis.low or abs(axis.low) or 1.0))[..., None]
 
 
 def from_unit(axis: Axis, U: Tensor) -> Tensor:
     """The inverse of `to_unit`, before `snap`."""
     if axis.width > 1:
-        return U.argmax(-1).double()
+        code = torch.from_numpy(axis.code).to(U.device)
+        return (U @ code.mT - code.square().sum(1) / 2).argmax(-1).double()
     if axis.log:
         return axis.low * (U[..., 0] * math.log(axis.high / axis.low)).exp()
     return axis.low + U[..., 0] * (axis.high - axis.low)

@@ -30,6 +30,7 @@ class Constraints:
     e: np.ndarray
     fixed: dict[int, float]
     wording: str | None = None  # how errors quote them, if not as BoTorch's arguments
+    sparse: tuple[tuple[tuple[int, ...], int], ...] = ()  # inputs, and how many may be nonzero
 
     @classmethod
     def parse(
@@ -65,7 +66,10 @@ class Constraints:
         limits = np.concatenate([self.b, self.e, -self.e, values, -values])
         A, b = (torch.from_numpy(part).to(X.device) for part in (rows, limits))
         X = X.double()
-        return (X @ A.mT - b <= tolerance * (X.abs() @ A.abs().mT + b.abs())).all(-1)
+        holds = (X @ A.mT - b <= tolerance * (X.abs() @ A.abs().mT + b.abs())).all(-1)
+        for columns, most in self.sparse:
+            holds = holds & (sum((X[..., j] != 0).long() for j in columns) <= most)
+        return holds
 
     def infeasible(self, where: str) -> InfeasibilityError:
         """The error for constraints that nothing in `where` meets."""

@@ -9,35 +9,15 @@ import torch
 from torch import Tensor
 
 from bts_red._random import Stream
-from bts_red.domains.axes import all_values, decode, encode, from_unit, snap
+from bts_red.domains.axes import decode, encode, from_unit, snap
 from bts_red.domains.box import Box, screen
-from bts_red.domains.choices import Choices
 from bts_red.domains.constraints import Constraints, Polytope
 from bts_red.domains.domain import Domain
 from bts_red.factors.axis import Axis
 from bts_red.sampling.objective import ObjectivePaths
 
-_MAX_ENUMERATED = 20_000
 _CANDIDATES = 2048
 _TRIES = 24  # roundings, or neighbours, of each point
-
-
-def mixed_domain(axes: Sequence[Axis], constraints: Constraints, device: torch.device) -> Domain:
-    """The domain in model inputs. `constraints` are on the axes' own values."""
-    free = [axis for j, axis in enumerate(axes) if j not in constraints.fixed]
-    if math.prod(float(axis.size) for axis in free) > _MAX_ENUMERATED:
-        return Mixed(axes, constraints, device)
-    columns = [
-        torch.tensor([constraints.fixed[j]], dtype=torch.float64).to(device)
-        if j in constraints.fixed
-        else all_values(axis, device)
-        for j, axis in enumerate(axes)
-    ]
-    values = torch.cartesian_prod(*columns).reshape(-1, len(axes))
-    allowed = constraints.hold(values)
-    if not allowed.any():
-        raise constraints.infeasible("the factors' values")
-    return Choices(encode(axes, values[allowed]))
 
 
 class Mixed(Domain):
@@ -99,6 +79,7 @@ class Mixed(Domain):
     def maximize(
         self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
+        tested = tested[:: 1 + len(tested) // _CANDIDATES]
         candidates = torch.cat([self.sample(_CANDIDATES, stream), tested[self.contains(tested)]])
         starts = screen(paths, candidates, self._box.num_starts)
         tops, heights = self._box.climb(paths, starts)

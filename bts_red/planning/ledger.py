@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,8 @@ class Ledger:
     Attributes:
         tolerance: Per input, the distance within which two picks are one condition.
         carry: The row that the budget cut short, and the replicates that it is still owed.
+        useful: The count past which more replicates teach next to nothing, if there is one. Only
+            the budget that nothing else can take goes beyond it.
         closed: Whether no further pick can be taken.
     """
 
@@ -31,6 +34,7 @@ class Ledger:
     tolerance: np.ndarray
     counts: list[int] = field(default_factory=list)
     carry: tuple[int, int] | None = None
+    useful: int | None = None
     closed: bool = False
 
     def __post_init__(self) -> None:
@@ -50,9 +54,14 @@ class Ledger:
         return self._X[: len(self.counts)]
 
     @property
+    def cap(self) -> int:
+        """The most replicates that picks can give one condition."""
+        return max(min(self.n_max, self.useful or self.n_max), self.n_min)
+
+    @property
     def full(self) -> np.ndarray:
-        """The conditions that have reached `n_max`."""
-        return self.X[np.array(self.counts) >= self.n_max]
+        """The conditions that have reached the cap."""
+        return self.X[np.array(self.counts) >= self.cap]
 
     def room(self, new_conditions: int = 0) -> int:
         """The replicates that are left after setting up that many more conditions."""
@@ -76,7 +85,7 @@ class Ledger:
                 return
             self._X[row] = x
             self.counts.append(0)
-        wanted = min(wanted, self.n_max - self.counts[row])
+        wanted = min(wanted, self.cap - self.counts[row])
         given = min(wanted, self.room())
         self.counts[row] += given
         self._spent += given
@@ -85,19 +94,24 @@ class Ledger:
         self.closed = self.room() == 0
 
     def close(
-        self, domain: Domain, number: int, effective_noise: float | None = None
+        self,
+        domain: Domain,
+        number: int,
+        effective_noise: float | None = None,
+        shares: list[float] | None = None,
     ) -> ReplicateBatch:
-        """Spend what is left, and return the batch on the domain's device and in its dtype."""
-        self._spend_the_rest()
+        """Spend what is left, and return the batch on the domain's device and in its dtype.
+
+        What is left goes by `shares`, or else in proportion to the counts so far.
+        """
+        self._spend_the_rest(shares or list(self.counts))
         X = torch.tensor(self.X, dtype=domain.dtype).to(domain.bounds.device)
         n = torch.tensor(self.counts, dtype=torch.long).to(X.device)
         carry_X, carry_n = (X[self.carry[0]].clone(), self.carry[1]) if self.carry else (None, 0)
         return ReplicateBatch(X, n, number, carry_X, carry_n, effective_noise)
 
-    def _spend_the_rest(self) -> None:
-        """Share out what no new condition can take, in proportion to the counts so far."""
-        shares = list(self.counts)
-        queue = [((n + 0.5) / n, row) for row, n in enumerate(shares) if n < self.n_max]
+    def _spend_the_rest(self, shares: Sequence[float]) -> None:
+        queue = [((n + 0.5) / shares[i], i) for i, n in enumerate(self.counts) if n < self.n_max]
         heapq.heapify(queue)
         while queue and self.room() > 0:
             _, row = heapq.heappop(queue)

@@ -1,75 +1,125 @@
 """Which of a shortlist of picks teach the most: the knowledge gradient, on the host."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from bts_red.planning.ledger import Ledger
+from bts_red.sampling.front import Frame
+from bts_red.sampling.goal import Goal
 
 _SCENARIOS = 128
-_MAX_PICKS = 24  # the rest of the budget goes to the other Thompson picks, which explore more
 
 
-class Shortlist(NamedTuple):
-    """`m` conditions, the count that each needs, and the posterior of f and σ̂² there."""
+class Channel(NamedTuple):
+    """One GP that results inform, such as that of a mean or of a log variance, at `m` conditions.
 
-    X: np.ndarray
-    wanted: np.ndarray
-    mean: np.ndarray
+    Attributes:
+        covariance: Its posterior covariance.
+        noise: The variance of what one replicate says of it.
+        slopes: `scores x m`: how each score moves with it.
+        shift: The variance of what all results of the round will share.
+        kinship: The correlation between the round's replicates of one condition.
+    """
+
     covariance: np.ndarray
     noise: np.ndarray
-
-
-def book_most_informative(ledger: Ledger, shortlist: Shortlist, rng: np.random.Generator) -> None:
-    """Book the condition with the largest gain for its cost, again and again."""
-    lookahead = Lookahead(shortlist.mean, shortlist.covariance, rng)
-    for _ in range(_MAX_PICKS):
-        booked = ledger.booked(shortlist.X)
-        n = np.minimum(shortlist.wanted.clip(ledger.n_min), ledger.n_max - booked)
-        noise, cost = shortlist.noise / n.clip(1), n.clip(1) + ledger.setup_cost * (booked == 0)
-        worth = np.where(n > 0, lookahead.gains(noise) / cost, 0)
-        best = int(worth.argmax())
-        if worth[best] <= 0:
-            return
-        ledger.add(shortlist.X[best], int(n[best]))
-        if ledger.closed:
-            return
-        lookahead.expect(best, noise)
+    slopes: np.ndarray
+    shift: float = 0.0
+    kinship: float = 0.0
 
 
 class Lookahead:
-    """How far the best posterior mean of `m` conditions is expected to rise with one more result.
+    """How much better the recommendation is expected to get with one more result.
 
     Picks already made have no results yet, so each is played out in a fixed set of scenarios.
+    With several objectives, each scenario judges along its own ray, so the gain is in hypervolume.
     """
 
-    def __init__(self, mean: np.ndarray, covariance: np.ndarray, rng: np.random.Generator) -> None:
-        self._unit = covariance.diagonal().max()
-        self._unit = self._unit if self._unit > 0 else 1.0
-        self._covariance, self._rng = covariance / self._unit, rng
-        lead = ((mean - mean.max()) / np.sqrt(self._unit)).clip(-1e6)
-        self._means = np.repeat(lead[:, None], _SCENARIOS, 1)
-        self._surprise = ndtri((np.arange(_SCENARIOS) + 0.5) / _SCENARIOS)
+    def __init__(
+        self, scores: np.ndarray, channels: Sequence[Channel], goal: Goal, rng: np.random.Generator
+    ) -> None:
+        self._channels, self._goal, self._rng, k = channels, goal, rng, goal.num_objectives
+        # A last row and column hold the round's shift.
+        self._covariances = [np.pad(channel.covariance, (0, 1)) for channel in channels]
+        for covariance, channel in zip(self._covariances, channels):
+            covariance[-1, -1] = channel.shift
+        spread = np.sqrt(self._variances())
+        # Scores are measured in their own doubt, so that float32 is enough.
+        units = np.median(spread, 1) + 1e-3 * spread.max(1)
+        self._units, zero = np.where(units > 0, units, 1.0), np.zeros(len(scores))
+        zero[0] = scores[0].max()
+        if k > 1:
+            frame = Frame.around(scores, goal)
+            zero[:k], self._units[:k] = frame.reference, frame.extent
+            self._rays = (frame.rays(_SCENARIOS, rng) / frame.extent[:, None]).astype(np.float32)
+        lead = ((scores - zero[:, None]) / self._units[:, None]).clip(-1e6, 1e6)
+        self._floor = np.float32(np.quantile(lead[0], 0.1) - 1)  # the worth of nothing feasible
+        self._scores = np.repeat(lead[..., None], _SCENARIOS, 2)
+        quantiles = ndtri((np.arange(_SCENARIOS) + 0.5) / _SCENARIOS).astype(np.float32)
+        self._booked = np.zeros(scores.shape[1])
+        self._surprises = [rng.permutation(quantiles) for _ in channels]
 
-    def gains(self, noise: np.ndarray) -> np.ndarray:
-        """The gain from a result at each condition, whose variances are `noise`."""
-        means = (self._means - self._means.max(0)).astype(np.float32)
-        shifts, surprise = self._shifts(noise).astype(np.float32), self._surprise.astype(np.float32)
-        # The leader's own shift averages to zero, so taking it out only removes sampling error.
-        futures = shifts[:, :, None] - np.ascontiguousarray(shifts[means.argmax(0)].T)
-        futures *= surprise
-        futures += means[:, None]
-        return np.sqrt(self._unit) * futures.max(0).mean(1, dtype=np.float64)
+    def gains(self, n: np.ndarray) -> np.ndarray:
+        """The gain from `n` replicates at each condition."""
+        scores, variances = self._scores.astype(np.float32), self._variances()
+        # scores x moved condition x tested condition x channel
+        moves = np.stack([self._moves(c, n) for c in range(len(self._channels))], -1)
+        futures = moves.astype(np.float32) @ np.stack(self._surprises)
+        futures += scores[:, :, None]
+        doubt = variances / self._units[:, None] ** 2
+        left = (doubt[..., None] - np.square(moves).sum(-1)).clip(0)
+        worth = self._worth(futures, left[..., None])
+        # What stays with the leader averages to no gain, so taking it out only removes noise.
+        leader = self._worth(scores, doubt[..., None]).argmax(0)
+        kept = worth[leader, :, np.arange(_SCENARIOS)].T
+        return self._units[0] * (worth.max(0) - kept).mean(1, dtype=np.float64)
 
-    def expect(self, pick: int, noise: np.ndarray) -> None:
-        """Take a result at condition `pick` as under way."""
-        shift = self._shifts(noise)[:, pick]
-        self._means += np.outer(shift, self._surprise)
-        self._covariance -= np.outer(shift, shift)
-        self._surprise = self._rng.permutation(self._surprise)
+    def expect(self, pick: int, n: np.ndarray) -> None:
+        """Take the replicates at condition `pick` as under way."""
+        for c, channel in enumerate(self._channels):
+            shift = self._shifts(c, n)[:, pick]
+            move = channel.slopes * shift[:-1] / self._units[:, None]
+            self._scores += move[..., None] * self._surprises[c]
+            self._covariances[c] -= np.outer(shift, shift)
+            self._surprises[c] = self._rng.permutation(self._surprises[c])
+        self._booked[pick] += n[pick]
 
-    def _shifts(self, noise: np.ndarray) -> np.ndarray:
+    def _worth(self, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """What it is worth to recommend a condition with these estimates."""
+        goal, k, worth = self._goal, self._goal.num_objectives, scores[0]
+        if k > 1:
+            worth = scores[0] / self._rays[0]
+            for score, ray in zip(scores[1:k], self._rays[1:]):
+                np.minimum(worth, score / ray, out=worth)
+            worth = worth.clip(0) ** k
+        if not goal.limits:
+            return worth
+        worth = worth + np.float32(0.01) if k > 1 else (worth - self._floor).clip(0)
+        # Being sure enough is a step. It is made a ramp, so that progress towards it counts.
+        sure = np.float32(ndtri(goal.probability))
+        for slack, variance in zip(scores[k:], variances[k:]):
+            z = slack / np.sqrt(variance + 1e-12).astype(np.float32)
+            worth *= ((z - sure) / 2 + 0.75).clip(0, 1)
+        return worth
+
+    def _variances(self) -> np.ndarray:
+        pairs = zip(self._channels, self._covariances)
+        return np.sum(
+            [c.slopes**2 * covariance.diagonal()[:-1].clip(0) for c, covariance in pairs], 0
+        )
+
+    def _moves(self, c: int, n: np.ndarray) -> np.ndarray:
+        slopes = self._channels[c].slopes / self._units[:, None]
+        return slopes[..., None] * self._shifts(c, n)[:-1]
+
+    def _shifts(self, c: int, n: np.ndarray) -> np.ndarray:
         """Column j: how each mean moves when the result at j is one standard deviation high."""
-        spread = self._covariance.diagonal().clip(0) + noise / self._unit
-        return self._covariance / np.sqrt(spread + 1e-9)
+        covariance, channel = self._covariances[c], self._channels[c]
+        before, after = (
+            k / (1 + (k - 1).clip(0) * channel.kinship) for k in (self._booked, self._booked + n)
+        )
+        seen = covariance[:, :-1] + covariance[:, -1:]
+        spread = (seen.diagonal() + seen[-1]).clip(0) + channel.noise / (after - before + 1e-12)
+        return seen / np.sqrt(spread + 1e-9 * covariance.max() + 1e-300)

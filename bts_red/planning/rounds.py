@@ -1,5 +1,7 @@
 """One round of BTS-RED. `fill_round` is the loop of the paper's algorithms."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,14 +11,15 @@ from bts_red._tensors import check_points
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.choices import Choices
 from bts_red.domains.domain import Domain
-from bts_red.models.belief import Belief
+from bts_red.models.belief import Beliefs
 from bts_red.models.noise import KnownNoise
 from bts_red.planning.budget import Budget
+from bts_red.planning.leaders import book_anchors, book_reruns
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.rule import Rule
 from bts_red.planning.shortlist import book_shortlist, looks_ahead
 from bts_red.planning.thompson import Thompson
-from bts_red.sampling.objective import Goal
+from bts_red.sampling.goal import Goal
 
 
 def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
@@ -30,7 +33,7 @@ def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
 
 @torch.no_grad()
 def plan_round(
-    belief: Belief,
+    beliefs: Beliefs,
     budget: Budget,
     domain: Domain,
     goal: Goal,
@@ -38,28 +41,35 @@ def plan_round(
     previous: ReplicateBatch | None,
     seed: int | None,
 ) -> ReplicateBatch:
-    """Book what the last round owes and the best of a shortlist, and then fill the round."""
-    belief, number = belief.expecting(X_pending), next_round(previous)
-    stream = Stream(seed, number, belief.X.device)
-    survey = domain.survey(stream) if isinstance(belief.noise, KnownNoise) else None
-    rule = Rule(budget, belief, domain.dtype, survey, goal.omega < 1)
-    ledger = _open_ledger(budget, belief, domain, previous, goal.omega < 1)
+    """Book what is owed or must be rerun, then the best of a shortlist, and fill the round."""
+    beliefs, number = beliefs.expecting(X_pending), next_round(previous)
+    stream = Stream(seed, number, beliefs.X.device)
+    known = any(isinstance(belief.noise, KnownNoise) for belief in beliefs.each)
+    rule = Rule(budget, beliefs, goal, domain.dtype, domain.survey(stream) if known else None)
+    ledger = _open_ledger(budget, beliefs, domain, previous, goal.omega < 1)
     if previous is not None and previous.carry_X is not None:  # noqa: SIM102
         if domain.contains(previous.carry_X.to(stream.device)[None]):
             ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
-    thompson = Thompson(belief, domain, goal, stream, ledger)
-    if looks_ahead(belief, budget, goal) and not ledger.closed:
-        book_shortlist(ledger, rule, thompson.shortlist(), belief, domain, goal, stream.host)
+    if budget.effective_noise == "auto" and (kinship := min(b.kinship for b in beliefs.each)):
+        # That many replicates in a round are worth 90% of any number.
+        ledger.useful = max(math.ceil((9 + budget.setup_cost) * (1 - kinship) / kinship), 1)
+    book_reruns(ledger, beliefs, goal, domain)
+    book_anchors(ledger, beliefs, goal, domain)
+    ahead = looks_ahead(beliefs, budget)
+    thompson = Thompson(beliefs.sceptical if ahead else beliefs, domain, goal, stream, ledger)
+    if ahead and not ledger.closed:
+        book_shortlist(ledger, rule, thompson.shortlist(), beliefs, domain, goal, stream.host)
     fill_round(ledger, thompson, rule)
     return ledger.close(domain, number, rule.effective_noise)
 
 
 def allocate_points(
-    X: Tensor, belief: Belief, budget: Budget, previous: ReplicateBatch | None
+    X: Tensor, beliefs: Beliefs, budget: Budget, previous: ReplicateBatch | None
 ) -> ReplicateBatch:
-    """A round whose picks are given."""
-    domain, rule = Choices(X), Rule(budget, belief, X.dtype, survey=X)
-    ledger = _open_ledger(budget, belief, domain, previous)
+    """A round whose picks are given, in which every response counts."""
+    goal = Goal(objectives=((1.0,) * len(beliefs.each),))
+    domain, rule = Choices(X), Rule(budget, beliefs, goal, X.dtype, survey=X)
+    ledger = _open_ledger(budget, beliefs, domain, previous)
     if previous is not None and previous.carry_X is not None:
         ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
     picks = rule.count(X)
@@ -75,7 +85,7 @@ def next_round(previous: ReplicateBatch | None) -> int:
 
 def _open_ledger(
     budget: Budget,
-    belief: Belief,
+    beliefs: Beliefs,
     domain: Domain,
     previous: ReplicateBatch | None,
     risk_averse: bool = False,
@@ -83,8 +93,8 @@ def _open_ledger(
     if previous is not None:
         if not isinstance(previous, ReplicateBatch):
             raise InputError(f"`previous` must be a batch or None, got {previous!r:.80}.")
-        check_points("previous.X", previous.X, belief.X.shape[1], empty=True)
+        check_points("previous.X", previous.X, beliefs.X.shape[1], empty=True)
     span = domain.bounds[1] - domain.bounds[0]
-    span = belief.span.maximum(span) if isinstance(domain, Choices) else span
+    span = beliefs.span.maximum(span) if isinstance(domain, Choices) else span
     early = not risk_averse and 2 * next_round(previous) <= (budget.num_rounds or 0)
     return Ledger.open(budget, domain.resolution * span, budget.budget // 2 if early else None)

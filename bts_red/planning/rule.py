@@ -9,14 +9,16 @@ from torch import Tensor
 
 from bts_red._device import fetch, in_chunks
 from bts_red.data import sums_of
-from bts_red.models.belief import Belief
-from bts_red.models.noise import KnownNoise
+from bts_red.models.belief import Belief, Beliefs
+from bts_red.models.noise import KnownNoise, LevelNoise
 from bts_red.planning.budget import Budget
+from bts_red.sampling.goal import Goal, score_moments
 
-_GAMMA = 4.0  # the "auto" R², as a multiple of the posterior variance of f at the picks
+_GAMMA = 6.0  # the "auto" R², as a multiple of the posterior variance of f at the picks
+_DOUBT = 2.5  # standard deviations from a limit within which it is in doubt
 
 
-def replicate_count(bound: np.ndarray, effective_noise: float, allowance: float) -> np.ndarray:
+def replicate_count(bound: np.ndarray, effective_noise: np.ndarray, allowance: float) -> np.ndarray:
     """n = ⌈U / R²⌉. Without the `allowance`, a ratio such as 0.3 / 0.1 would round up to 4."""
     return np.ceil(bound / effective_noise * (1 - allowance))
 
@@ -29,21 +31,31 @@ def paper_effective_noise(largest_variance: Tensor, budget: Budget) -> Tensor:
 class Rule:
     """Counts the replicates of one round's picks, the first block of which settles R².
 
-    `survey` holds the points over which a known noise function's maximum is taken.
+    Each response has its own R². A pick gets the largest count that an objective asks for, or a
+    response whose limit is still in doubt there. `survey` holds the points over which a known
+    noise function's maximum is taken.
     """
 
     def __init__(
         self,
         budget: Budget,
-        belief: Belief,
+        beliefs: Beliefs,
+        goal: Goal,
         dtype: torch.dtype,
         survey: Tensor | None,
-        risk_averse: bool = False,
     ) -> None:
-        self._budget, self._belief, self._dtype, self._survey = budget, belief, dtype, survey
-        # A single replicate says nothing about the variance that a risk-averse search minimizes.
-        self._fewest = 2 if risk_averse and budget.effective_noise == "auto" else 1
-        self.effective_noise: float | None = None
+        self._budget, self._beliefs, self._goal = budget, beliefs, goal
+        self._dtype, self._survey = dtype, survey
+        # A single replicate says nothing about a variance that is to be judged.
+        self._fewest = 2 if goal.judges_noise and budget.effective_noise == "auto" else 1
+        # A number for R² is in the user's units.
+        self._working = isinstance(budget.effective_noise, str)
+        self._effective: np.ndarray | None = None
+
+    @property
+    def effective_noise(self) -> float | None:
+        """The R² of the first response."""
+        return None if self._effective is None else float(self._effective[0])
 
     def rounded(self, X: Tensor) -> Tensor:
         """`X` as the user's dtype will hold it."""
@@ -54,32 +66,49 @@ class Rule:
 
         Only the first `num_picks` rows bear on R².
         """
-        X = self.rounded(X)
-        if self.effective_noise is None:
-            extra["effective_noise"] = self._choose_effective_noise(X[:num_picks])
-        host = fetch(X=X, bound=self._belief.noise.upper_bound(X, self._budget.beta_noise), **extra)
-        self.effective_noise = self.effective_noise or float(host.effective_noise)
-        bound = host.bound.clip(0, self._budget.budget * self.effective_noise)
-        allowance = 1e-6 if self._dtype == torch.float32 else 1e-9
-        host.n = replicate_count(bound, self.effective_noise, allowance).clip(self._fewest)
+        X, each, budget = self.rounded(X), self._beliefs.each, self._budget
+        if self._effective is None:
+            extra["effective"] = torch.stack([self._choose(b, X[:num_picks]) for b in each])
+        bounds = torch.stack([b.variance(X, budget.beta_noise, self._working) for b in each])
+        host = fetch(X=X, bounds=bounds * self._in_doubt(X), **extra)
+        self._effective = host.effective if self._effective is None else self._effective
+        effective, allowance = (
+            self._effective[:, None],
+            1e-6 if self._dtype == torch.float32 else 1e-9,
+        )
+        counts = replicate_count(
+            host.bounds.clip(0, budget.budget * effective), effective, allowance
+        )
+        host.n = counts.max(0).clip(self._fewest)
         return host
 
-    def _choose_effective_noise(self, picks: Tensor) -> Tensor:
+    def _in_doubt(self, X: Tensor) -> Tensor | float:
+        """`responses x m`: whether the decision about each point may turn on each response."""
+        goal, m = self._goal, len(self._beliefs.each)
+        if not goal.limits:
+            return 1.0
+        mean, sd = score_moments(self._beliefs, goal, X)
+        open_question = (mean.abs() < _DOUBT * sd).double()
+        open_question[: goal.num_objectives] = 1.0
+        bearing = torch.from_numpy(np.abs(goal.matrix[:, :m]) + np.abs(goal.matrix[:, m:]))
+        return (bearing.to(X.device).mT @ open_question > 0).double()
+
+    def _choose(self, belief: Belief, picks: Tensor) -> Tensor:
         budget = self._budget
         if not isinstance(budget.effective_noise, str):
             return picks.new_full((), budget.effective_noise)
-        effective = paper_effective_noise(self._largest_variance(), budget)
+        effective = paper_effective_noise(self._largest_variance(belief), budget)
         if budget.effective_noise == "auto":
-            uncertainty = self._belief.mean.moments(picks)[1].sort().values[(len(picks) - 1) // 2]
+            uncertainty = belief.mean.moments(picks)[1].sort().values[(len(picks) - 1) // 2]
             effective = effective.maximum(_GAMMA * uncertainty / math.sqrt(1 + budget.setup_cost))
         return effective.clamp_min(1e-300)
 
-    def _largest_variance(self) -> Tensor:
-        belief = self._belief
+    def _largest_variance(self, belief: Belief) -> Tensor:
+        parts = [belief.X[:: 1 + len(belief.X) // 1024]]
         if isinstance(belief.noise, KnownNoise) and self._survey is not None:
-            chunks = in_chunks(self._survey, belief.X.shape[1])
-            return torch.stack([belief.noise.estimate(X).max() for X in (belief.X, *chunks)]).max()
-        if self._budget.effective_noise == "paper" and belief.data is not None:
-            sums = sums_of(belief.data)
-            return (sums.squares / sums.dof.clamp_min(1)).max()
-        return belief.noise.estimate(belief.X[:: 1 + len(belief.X) // 1024]).max()
+            parts = [belief.X, *in_chunks(self._survey, belief.X.shape[1])]
+        elif self._budget.effective_noise == "paper" and belief.data is not None:
+            sums = sums_of(belief.data) if belief.results is None else belief.results.pooled
+            if not isinstance(belief.noise, LevelNoise):
+                return (sums.squares / sums.dof.clamp_min(1)).max()
+        return torch.stack([belief.variance(X, working=True).max() for X in parts]).max()

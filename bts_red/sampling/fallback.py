@@ -22,8 +22,7 @@ class StockPaths:
     def __init__(self, posterior: StockPosterior, num: int, beta: float, stream: Stream) -> None:
         self.posterior, self.num, self._beta = posterior, num, beta
         self.width = len(posterior.X) + 1024 + num
-        spread = posterior.mean(posterior.X).std(correction=0)
-        self.sd = spread.maximum(posterior.moments(posterior.X)[1].max().sqrt())
+        self.sd = _spread(posterior)
         self.lengthscale = None
         if is_ensemble(posterior.model):
             raise NoPathsError(type(posterior.model).__name__)
@@ -44,15 +43,30 @@ class StockPaths:
             return value.detach(), torch.autograd.grad(value.sum(), X)[0]
 
 
-def sample_jointly(
-    posterior: StockPosterior, X: Tensor, num: int, beta: float, stream: Stream
-) -> Tensor:
-    """`num x m` exact draws at `m x d` points, for a model that has no paths at all."""
-    with _seeded(stream):
-        draws = posterior.model.posterior(X.to(posterior.X)).rsample(torch.Size([num]))
-    draws = draws.reshape(num, -1, len(X))
-    member = stream.put(stream.host.integers(draws.shape[1], size=(num, 1, 1)))
-    return _scale_deviation(posterior, X, draws.take_along_dim(member, 1)[:, 0], beta)
+class JointDraws:
+    """Exact draws for a model that has no paths at all. Each call of `values` draws anew."""
+
+    lengthscale = None
+
+    def __init__(self, posterior: StockPosterior, num: int, beta: float, stream: Stream) -> None:
+        self._posterior, self._num, self._beta, self._stream = posterior, num, beta, stream
+        self.sd, self.width = _spread(posterior), num
+
+    def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
+        posterior, num, stream = self._posterior, self._num, self._stream
+        with _seeded(stream):
+            draws = posterior.model.posterior(X.to(posterior.X)).rsample(torch.Size([num]))
+        draws = draws.reshape(num, -1, len(X))
+        member = stream.put(stream.host.integers(draws.shape[1], size=(num, 1, 1)))
+        return _scale_deviation(posterior, X, draws.take_along_dim(member, 1)[:, 0], self._beta)
+
+    def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
+        raise NoPathsError(type(self._posterior.model).__name__)
+
+
+def _spread(posterior: StockPosterior) -> Tensor:
+    mean, variance = posterior.moments(posterior.X)
+    return mean.std(correction=0).maximum(variance.max().sqrt())
 
 
 def _scale_deviation(posterior: StockPosterior, X: Tensor, draws: Tensor, beta: float) -> Tensor:

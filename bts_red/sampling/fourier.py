@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from bts_red._device import search_dtype
+from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
 from bts_red.models.exact import ExactPosterior
 from bts_red.models.kernels import condition_key, kernel_and_slope, same_condition
@@ -45,9 +45,15 @@ class FourierPaths:
         self._rough_sd = beta * posterior.roughness.sqrt()
 
         seen = self._prior(posterior.Z, exact=not posterior.tolerates_float32).double()
-        seen = seen + self._rough_prior(posterior.key)
+        seen = seen + self._rough_prior(posterior.key).nan_to_num()
         seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
-        self._update = posterior.solve((posterior.residual - seen).mT).mT.contiguous()
+        if (shared := posterior.shared) is not None:
+            seen = seen + beta * stream.normal(num, shared.shape[1]) @ shared.mT
+        level = beta * posterior.level**0.5 * stream.normal(num, 1) if posterior.level else 0.0
+        self._update = posterior.solve((posterior.residual - seen - level).mT).mT.contiguous()
+        level = level + posterior.level * self._update.sum(1, keepdim=True)
+        self._offset = posterior.offset + posterior.scale * level
+        self._room = chunk_rows(1, stream.device)
         smooth = (
             posterior.columns,
             posterior.Z.mT.contiguous(),
@@ -70,12 +76,22 @@ class FourierPaths:
             key = condition_key(posterior.to_unit(X))
             own = self._update @ same_condition(posterior.key, key)
             total = total + posterior.roughness * own + self._rough_prior(key)
-        return posterior.offset + posterior.scale * total
+        return self._offset + posterior.scale * total
 
     def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
         """Each path at its own `num x r x d` points: `num x r`, and the gradient in closed form."""
+        size = max(self._room // (X.shape[1] * (self.width - self.num)), 1)
+        if size >= self.num:
+            return self._value_and_gradient(X, exact, slice(None))
+        chunks = (slice(start, start + size) for start in range(0, self.num, size))
+        values, gradients = zip(
+            *(self._value_and_gradient(X[rows], exact, rows) for rows in chunks)
+        )
+        return torch.cat(values), torch.cat(gradients)
+
+    def _value_and_gradient(self, X: Tensor, exact: bool, rows: slice) -> tuple[Tensor, Tensor]:
         posterior = self.posterior
-        to_angle, amplitude, to_descent = self._as_waves(exact)
+        to_angle, amplitude, to_descent = (part[rows] for part in self._as_waves(exact))
         Z = (X - self._origin) / self.lengthscale
         # Products are arranged to run along the long axis of both factors, which is much faster.
         angle = (torch.nn.functional.pad(Z.to(amplitude.dtype), (0, 1), value=1.0) @ to_angle).mT
@@ -83,6 +99,7 @@ class FourierPaths:
         prior_descent = (to_descent @ angle.sin_()).mT
 
         columns, centres, weights = self._smooth[exact]
+        weights = weights[rows]
         kernel, slope = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)
         same = kernel is slope
         slope = slope.mul_(weights[:, None])
@@ -90,7 +107,7 @@ class FourierPaths:
         update = pull if same else kernel.mul_(weights[:, None]).sum(-1)
         towards = (centres @ slope.flatten(0, 1).mT).mT.reshape(Z.shape)
         gradient = towards - pull[..., None] * Z - prior_descent
-        value = posterior.offset + posterior.scale * (update + prior).double()
+        value = self._offset[rows] + posterior.scale * (update + prior).double()
         return value, gradient * (posterior.scale / self.lengthscale)
 
     def _as_waves(self, exact: bool) -> tuple[Tensor, ...]:

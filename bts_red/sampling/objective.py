@@ -1,127 +1,125 @@
-"""Sample paths of the objective h = ±ω f - (1 - ω) σ², mixed in the user's units."""
+"""Sample paths of what a pick maximizes: h = ±ω f - (1 - ω) σ², where the sampled limits hold."""
 
-from dataclasses import dataclass
+from functools import reduce
 
+import numpy as np
 import torch
+from scipy.special import logit
 from torch import Tensor
 
-from bts_red._checks import check_number, check_option
 from bts_red._random import Stream
-from bts_red.models.belief import Belief
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.noise import KnownNoise, LogNoise
-from bts_red.models.stock import Posterior
-from bts_red.sampling.fallback import StockPaths, sample_jointly
-from bts_red.sampling.fourier import FourierPaths
+from bts_red.models.belief import Beliefs
+from bts_red.sampling.front import Frame
+from bts_red.sampling.goal import Goal
+from bts_red.sampling.responses import Draw, ResponsePaths, draw_paths
 
-
-@dataclass(frozen=True)
-class Goal:
-    """What is maximized, and how far samples of f and of the noise stray from their means."""
-
-    omega: float = 1.0
-    maximize: bool = True
-    beta: float = 1.0
-    beta_noise: float = 1.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "omega", check_number("omega", self.omega, high=1.0))
-        object.__setattr__(self, "beta", check_number("beta", self.beta))
-        object.__setattr__(self, "beta_noise", check_number("beta_noise", self.beta_noise))
-        check_option("maximize", self.maximize, (True, False))
-
-    @property
-    def mean_weight(self) -> float:
-        return self.omega if self.maximize else -self.omega
-
-    def score(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """h, from values of f and of σ²."""
-        return self.mean_weight * mean - (1 - self.omega) * variance
+# A climb pays this many sds of the objective for each sd by which it breaks a limit, and the
+# corner at the limit is rounded over this share of an sd.
+_PENALTY, _ROUNDING = 20.0, 0.01
+_TIE_BREAK = 0.02  # the weight of the objectives that do not bind along a ray
+# The share of failures that a path puts up with: most keep clear, and a few probe the edge.
+_LEAST_RISK, _MOST_RISK = 0.05, 0.6
 
 
 class ObjectivePaths:
-    """`num` independent draws of h.
+    """`num` independent draws of h or, for several objectives, each of the reach along its own ray.
+
+    Where a sampled limit fails, or too many runs would, the value falls with the violation. So a
+    path on which nothing is feasible seeks the nearest miss.
 
     Attributes:
-        sd: The size of h's variation under the prior, by which a search makes it unit-free.
-        lengthscale: The distance over which h changes in each input, if known.
+        sd: The size of the value's variation under the prior, by which a search makes it unit-free.
+        lengthscale: The distance over which it changes in each input, if known.
         width: Elements of scratch memory per point, for choosing chunks.
     """
 
-    def __init__(self, belief: Belief, goal: Goal, num: int, stream: Stream) -> None:
-        self.num, self._goal, self._noise = num, goal, belief.noise
-        self._mean = _draw(belief.mean, num, goal.beta, stream)
-        self._latent: FourierPaths | StockPaths | None = None
-        self.sd = goal.omega * self._mean.sd
-        self.lengthscale, self.width = self._mean.lengthscale, self._mean.width
-        if goal.omega == 1:
-            return
-        if not isinstance(belief.noise, KnownNoise):
-            self._latent = _draw(belief.noise.posterior, num, goal.beta_noise, stream)
-            if self.lengthscale is not None and self._latent.lengthscale is not None:
-                self.lengthscale = self.lengthscale.minimum(self._latent.lengthscale)
-        typical = belief.noise.estimate(belief.X[:: 1 + len(belief.X) // 64]).mean()
-        self.sd = (self.sd + (1 - goal.omega) * typical).clamp_min(1e-300)
+    def __init__(
+        self, beliefs: Beliefs, goal: Goal, num: int, stream: Stream, draw: Draw = draw_paths
+    ) -> None:
+        self.num, self._goal, k = num, goal, goal.num_objectives
+        self._responses = [
+            ResponsePaths(
+                belief,
+                num,
+                goal.beta,
+                goal.beta_noise if goal.needs_variance(j) else None,
+                stream,
+                draw,
+            )
+            for j, belief in enumerate(beliefs.each)
+        ]
+        parts = [part for response in self._responses for part in response.parts]
+        sizes = torch.stack([r.sd[which] for which in (0, 1) for r in self._responses])
+        units = (stream.put(np.abs(goal.matrix)) @ sizes).clamp_min(1e-300)
+        self.sd, self._units = units[0], units[k:]
+        if k > 1:
+            frame = Frame.around(goal.estimate(beliefs, beliefs.X).cpu().numpy(), goal)
+            self._reference = stream.put(frame.reference)[:, None, None]
+            self._rays = stream.put(frame.rays(num, stream.host))[..., None]
+            self.sd = (units[:k] / stream.put(frame.extent)).mean()
+        self._odds = None
+        if (failures := beliefs.failures).log_odds is not None:
+            parts.append(odds := draw_paths(failures.log_odds, num, 0.0, stream))
+            risk = _LEAST_RISK + (_MOST_RISK - _LEAST_RISK) * stream.host.random((num, 1)) ** 4
+            self._odds, self._tolerated = (
+                odds,
+                stream.put(logit(1 - (1 - failures.rate) * (1 - risk))),
+            )
+            self._units = torch.cat([self._units, odds.sd[None]])
+        known = [part.lengthscale for part in parts if part.lengthscale is not None]
+        self.lengthscale = reduce(torch.minimum, known) if len(known) == len(parts) else None
+        self.width = max(part.width for part in parts) + 4 * num * (len(parts) - 1)
+
+    def scores(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> list[Tensor]:
+        """The objectives and then the slacks at `m x d` shared points: `num x m` each."""
+        means, variances = zip(*(r.values(X, exact, rough) for r in self._responses))
+        scores = self._goal.mix([*means, *variances])
+        if self._odds is not None:
+            scores.append(self._tolerated - self._odds.values(X, exact=exact, rough=rough))
+        return scores
 
     def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
-        """All paths at `m x d` shared points: `num x m`, differentiable by autograd."""
-        mean = self._mean.values(X, exact=exact, rough=rough)
-        if self._goal.omega == 1:
-            return self._goal.mean_weight * mean
-        if self._latent is None:
-            return self._goal.score(mean, self._noise.estimate(X))
-        latent = self._latent.values(X, exact=exact, rough=rough)
-        return self._goal.score(
-            mean, latent.exp() if isinstance(self._noise, LogNoise) else -latent
-        )
+        """All paths at `m x d` shared points: `num x m`, differentiable by autograd.
+
+        `rough` is for a finite set: it adds each condition's own effect, and makes limits strict.
+        """
+        scores = self.scores(X, exact=exact, rough=rough)
+        return scores[0] if len(scores) == 1 else self._combine(torch.stack(scores), rough)[0]
 
     def value_and_gradient(
         self, X: Tensor, bounds: Tensor, *, exact: bool = True
     ) -> tuple[Tensor, Tensor]:
         """Each path at its own `num x r x d` points inside `bounds`, with no host read."""
-        goal = self._goal
-        mean, mean_gradient = self._mean.value_and_gradient(X, exact=exact)
-        if goal.omega == 1:
-            return (mean, mean_gradient) if goal.maximize else (-mean, -mean_gradient)
-        if self._latent is None:
-            assert isinstance(self._noise, KnownNoise)
-            variance, gradient = _differences(self._noise, X, bounds)
-        else:
-            latent, gradient = self._latent.value_and_gradient(X, exact=exact)
-            if isinstance(self._noise, LogNoise):
-                variance = latent.exp()
-                gradient = gradient * variance[..., None]
-            else:
-                variance, gradient = -latent, -gradient
-        return goal.score(mean, variance), goal.score(mean_gradient, gradient)
+        means, variances = zip(*(r.value_and_gradient(X, bounds, exact) for r in self._responses))
+        values, slopes = zip(*means, *variances)
+        scores, gradients = self._goal.mix(values), self._goal.mix(slopes, shifted=False)
+        if self._odds is not None:
+            odds, gradient = self._odds.value_and_gradient(X, exact=exact)
+            scores.append(self._tolerated - odds)
+            gradients.append(-gradient)
+        if len(scores) == 1:
+            return scores[0], gradients[0]
+        value, weights = self._combine(torch.stack(scores), strict=False)
+        return value, (weights[..., None] * torch.stack(gradients)).sum(0)
 
-
-def sample_objective_jointly(
-    belief: Belief, goal: Goal, X: Tensor, num: int, stream: Stream
-) -> Tensor:
-    """`num x m` draws of h at `m x d` points, for when a model has no paths."""
-
-    def sample(posterior: Posterior, beta: float) -> Tensor:
-        if isinstance(posterior, ExactPosterior):
-            return FourierPaths(posterior, num, beta, stream).values(X, rough=True)
-        return sample_jointly(posterior, X, num, beta, stream)
-
-    mean = sample(belief.mean, goal.beta)
-    if goal.omega == 1 or isinstance(belief.noise, KnownNoise):
-        return goal.score(mean, belief.noise.estimate(X))
-    latent = sample(belief.noise.posterior, goal.beta_noise)
-    return goal.score(mean, latent.exp() if isinstance(belief.noise, LogNoise) else -latent)
-
-
-def _draw(posterior: Posterior, num: int, beta: float, stream: Stream) -> FourierPaths | StockPaths:
-    if isinstance(posterior, ExactPosterior):
-        return FourierPaths(posterior, num, beta, stream)
-    return StockPaths(posterior, num, beta, stream)
-
-
-def _differences(noise: KnownNoise, X: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
-    """σ² and its gradient by central differences: the user's function need not support autograd."""
-    step = torch.diag(bounds[1] - bounds[0]) * torch.finfo(noise.dtype).eps ** (1 / 3)
-    above, below = ((X[..., None, :] + sign * step).clamp(bounds[0], bounds[1]) for sign in (1, -1))
-    run = (above - below).sum(-1).clamp_min(1e-300)
-    return noise.unchecked(X), (noise.unchecked(above) - noise.unchecked(below)) / run
+    def _combine(self, scores: Tensor, strict: bool) -> tuple[Tensor, Tensor]:
+        """The value, and its derivative by each score."""
+        k = self._goal.num_objectives
+        value, weights = scores[0], torch.ones_like(scores[:1])
+        if k > 1:
+            reach, rounding = (scores[:k] - self._reference) / self._rays, _ROUNDING * self.sd
+            extent = self._rays / self._rays.amax(1, keepdim=True)
+            value = _TIE_BREAK * (reach * extent).sum(0) - rounding * (-reach / rounding).logsumexp(
+                0
+            )
+            weights = ((-reach / rounding).softmax(0) + _TIE_BREAK * extent) / self._rays
+        if len(scores) == k:
+            return value, weights
+        units = self._units[:, None, None]
+        violation, price = -scores[k:] / units, _PENALTY * self.sd
+        if strict:
+            missed = violation.clamp_min(0).sum(0)
+            return torch.where(missed > 0, -1e200 * (1 + missed), value), weights
+        rounded = _ROUNDING * torch.logaddexp(violation / _ROUNDING, torch.zeros_like(violation))
+        pressure = price * (violation / _ROUNDING).sigmoid() / units
+        return value - price * rounded.sum(0), torch.cat([weights, pressure])

@@ -5,8 +5,9 @@ from scipy.optimize import minimize
 
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
-from bts_red.models.belief import Belief
-from bts_red.sampling.objective import Goal, ObjectivePaths
+from bts_red.models.reading import beliefs_of
+from bts_red.sampling.goal import Goal
+from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import cube, fitted, tensor
 
 ALL = torch.arange(3)
@@ -42,7 +43,7 @@ CUTS = {
 @torch.no_grad()
 def test_maxima_are_feasible_and_as_high_as_slsqp_finds(cut):
     options, constraints = CUTS[cut]
-    belief, stream = Belief.of(fitted(25, 3)), Stream(0, 0, torch.device("cpu"))
+    belief, stream = beliefs_of(fitted(25, 3)), Stream(0, 0, torch.device("cpu"))
     paths = ObjectivePaths(belief, Goal(), 5, stream)
     tops = make_domain(cube(3), None, **options).maximize(paths, belief.X, stream)
     assert tops.min() >= 0 and tops.max() <= 1

@@ -4,13 +4,17 @@ from torch.testing import assert_close
 
 from bts_red._random import Stream
 from bts_red.domains.choices import Choices
-from bts_red.models.belief import Belief
-from bts_red.sampling.objective import Goal, ObjectivePaths
+from bts_red.models.reading import beliefs_of
+from bts_red.models.replicate_gp import own_belief
+from bts_red.sampling.goal import Goal
+from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform
 
 
 def draw(model, num, seed=0, **goal):
-    return ObjectivePaths(Belief.of(model), Goal(**goal), num, Stream(seed, 0, torch.device("cpu")))
+    return ObjectivePaths(
+        beliefs_of(model), Goal(**goal), num, Stream(seed, 0, torch.device("cpu"))
+    )
 
 
 def rough_model(**options):
@@ -19,7 +23,7 @@ def rough_model(**options):
         line(41), f=lambda X: X[:, 0] + 0.3 * (40 * torch.pi * X[:, 0]).cos(), sd=lambda X: 0.3
     )
     model = fit(X, Y, **options)
-    assert model._mean().roughness > 0.05
+    assert own_belief(model).mean.roughness > 0.05
     return model
 
 
@@ -64,7 +68,7 @@ def test_closed_form_gradients_match_autograd(kernel, noise, goal):
 def test_the_search_precision_is_guarded_as_the_noise_vanishes(sd):
     model = fit(*simulate(uniform(200, 2), sd=lambda X: sd))
     paths, X = draw(model, 8), uniform(100, 2, seed=1)
-    assert model._mean().tolerates_float32 == (sd == 0.3)
+    assert own_belief(model).mean.tolerates_float32 == (sd == 0.3)
     assert (paths.values(X, exact=False) - paths.values(X)).abs().max() < 3e-4 * paths.sd
 
 

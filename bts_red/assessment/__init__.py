@@ -1,0 +1,1 @@
+"""The answer: which tested condition is best, how sure that is, and what is left to gain."""

@@ -1,0 +1,57 @@
+"""A round that tests nothing new, and only separates the leaders."""
+
+import math
+
+import numpy as np
+import torch
+
+from bts_red._checks import InputError
+from bts_red.assessment.standing import Standing
+from bts_red.batch import ReplicateBatch
+from bts_red.domains.domain import Domain
+from bts_red.models.belief import Beliefs
+from bts_red.planning.budget import Budget
+from bts_red.planning.ledger import Ledger
+from bts_red.sampling.goal import Goal
+
+_COVERED = 0.95  # of the chance of being best
+_FEWEST_RUNS = 3  # that a leader gets on average, if the budget allows
+
+
+@torch.no_grad()
+def plan_confirmation(
+    beliefs: Beliefs,
+    budget: Budget,
+    domain: Domain,
+    goal: Goal,
+    number: int,
+    allowed: np.ndarray | None = None,
+) -> ReplicateBatch:
+    """Share the budget among the leaders, in proportion to σ √(p (1 - p)).
+
+    p is the chance of being best, so runs go where the question is open and the noise is large. For
+    two conditions that is Neyman's allocation, which minimizes the error of their difference. The
+    leaders come from the tested conditions that are `allowed`, by default the members of the
+    domain.
+    """
+    allowed = domain.contains(beliefs.X).cpu().numpy() if allowed is None else allowed
+    if not allowed.any():
+        raise InputError("No tested condition can be run again, so there is nothing to confirm.")
+    standing = Standing.of(beliefs, goal, allowed=allowed)
+    p, chosen = standing.p_best, standing.chosen
+    rest = np.argsort(-p[standing.order], kind="stable")
+    rows = np.array(list(dict.fromkeys([*chosen[:1], *standing.order[rest]])))
+    rows = rows[standing.allowed[rows]]
+    ledger = Ledger.open(budget, domain.resolution * beliefs.span)
+    each = max(ledger.n_min, _FEWEST_RUNS) + budget.setup_cost
+    size = min(
+        np.searchsorted(p[rows].cumsum(), _COVERED * p[rows].sum()) + 1, budget.budget // each
+    )
+    size = max(int(size), 2, math.ceil(budget.budget / (ledger.n_max + budget.setup_cost)))
+    rows, noise = rows[:size], standing.estimates.noise_var[0]
+    X = standing.points(rows).cpu().double().numpy()
+    for x in X:
+        ledger.add(x, ledger.n_min)
+    rows = rows[: len(ledger.counts)]
+    weights = np.sqrt((noise[rows] + 1e-300) * (p[rows] * (1 - p[rows]) + 0.01))
+    return ledger.close(domain, number, shares=(weights / weights.max()).tolist())

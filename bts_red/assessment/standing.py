@@ -1,0 +1,152 @@
+"""The tested conditions in order, and which of them to recommend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._checks import InputError, check_option
+from bts_red._device import fetch
+from bts_red._pooling import group_rows
+from bts_red.assessment.chances import chances_of_best
+from bts_red.assessment.estimates import Estimates
+from bts_red.data import sums_of
+from bts_red.models.belief import Belief, Beliefs
+from bts_red.sampling.front import undominated
+from bts_red.sampling.goal import Goal
+
+CRITERIA = ("posterior", "empirical", "lcb")
+MOSTLY = 0.5  # the chance of failing from which a recommendation comes with a warning
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """How the conditions `X` compare. Arrays are on the host, in the order of `X`.
+
+    Attributes:
+        allowed: Which may be recommended.
+        merit: `objectives x m` scores under the criterion.
+        feasibility: The chance of meeting all limits.
+    """
+
+    beliefs: Beliefs
+    goal: Goal
+    X: Tensor
+    allowed: np.ndarray
+    estimates: Estimates
+    merit: np.ndarray
+    feasibility: np.ndarray
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls,
+        beliefs: Beliefs,
+        goal: Goal,
+        criterion: str = "posterior",
+        allowed: np.ndarray | None = None,
+        X: Tensor | None = None,
+    ) -> Standing:
+        """Of the tested conditions, unless `X` is given. If none is `allowed`, all are."""
+        check_option("criterion", criterion, CRITERIA)
+        X, k = beliefs.X if X is None else X, goal.num_objectives
+        allowed = allowed if allowed is not None and allowed.any() else np.ones(len(X), dtype=bool)
+        for belief in beliefs.each:  # what has only wild values has not really been tested
+            if belief.trusted is not None:
+                trusted = allowed & (_aligned(belief.X, belief.trusted.n, X) != 0)
+                allowed = trusted if trusted.any() else allowed
+        estimates = judged = Estimates.at(beliefs, X, goal.judges_noise)
+        if criterion == "empirical":
+            own = np.array([_own_results(belief, X) for belief in beliefs.each]).transpose(1, 0, 2)
+            # A single replicate has no variance of its own, and must not pass as noiseless.
+            mean, noise = np.where(np.isnan(own), [estimates.mean, estimates.noise_var], own)
+            judged = estimates._replace(mean=mean, noise_var=noise)
+        merit = judged.scores(goal)[:k]
+        if criterion == "lcb":
+            doubts = torch.stack([belief.moments(X)[1] for belief in beliefs.each])
+            bounds = torch.stack([belief.variance(X, goal.beta_noise) for belief in beliefs.each])
+            host = fetch(doubts=doubts, bounds=bounds.clamp_min(0))
+            merit = estimates._replace(noise_var=host.bounds).scores(goal)[:k]
+            merit -= goal.beta * np.sqrt(goal.matrix[:k, : len(doubts)] ** 2 @ host.doubts)
+        return cls(beliefs, goal, X, allowed, estimates, merit, estimates.feasibility(goal))
+
+    @property
+    def eligible(self) -> np.ndarray:
+        return self.allowed & (self.feasibility >= self.goal.probability)
+
+    @cached_property
+    def chosen(self) -> np.ndarray:
+        """The rows to recommend: the best, or the front; or the nearest if none is eligible."""
+        (rows,) = self.eligible.nonzero()
+        if not len(rows):
+            return self._by_merit[:1]
+        if self.goal.num_objectives == 1:
+            return rows[self.merit[0, rows].argmax()][None]
+        rows = rows[undominated(self.merit[:, rows])]
+        return rows[np.argsort(-self.merit[0, rows], kind="stable")]
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """All rows, best first. Off a front, that is by the chance of being on it."""
+        rows = self._by_merit
+        if self.goal.num_objectives > 1:
+            rows = rows[np.argsort(-self.p_best[rows], kind="stable")]
+        return np.concatenate([self.chosen, rows[~np.isin(rows, self.chosen)]])
+
+    @cached_property
+    def p_best(self) -> np.ndarray:
+        """Each condition's chance of being the best that meets the limits, or on their front."""
+        with torch.no_grad():
+            return chances_of_best(self.beliefs, self.goal, self.X, self.estimates, self.allowed)
+
+    @cached_property
+    def failing(self) -> np.ndarray:
+        """Each condition's chance of failing, by the model or, if higher, by its own record."""
+        with torch.no_grad():
+            return self.beliefs.failing(self.X).cpu().numpy()
+
+    def points(self, rows: np.ndarray) -> Tensor:
+        return self.X[torch.from_numpy(rows).to(self.X.device)]
+
+    def counts(self) -> np.ndarray:
+        """Each condition's successful replicates, of the response that has the most."""
+        counts = [
+            _aligned(
+                belief.X,
+                torch.ones_like(belief.X[:, 0]) if belief.data is None else belief.data.n,
+                self.X,
+            )
+            for belief in self.beliefs.each
+        ]
+        return np.nan_to_num(counts).max(0).astype(int)
+
+    @cached_property
+    def _by_merit(self) -> np.ndarray:
+        margin = self.estimates.margins(self.goal).min(0, initial=np.inf)
+        merit = np.where(self.eligible, self.merit[0], margin)
+        return np.lexsort(
+            (-merit, -self.feasibility * ~self.eligible, ~self.eligible, ~self.allowed)
+        )
+
+
+def _own_results(belief: Belief, X: Tensor) -> list[np.ndarray]:
+    """Each condition's mean and variance, from the values that are trusted."""
+    if belief.data is None:
+        raise InputError("`criterion` 'empirical' needs the data of a ReplicateGP as `model`.")
+    sums = belief.trusted or sums_of(belief.data)
+    columns = sums.mean.where(sums.n > 0, torch.nan), sums.squares / sums.dof
+    return [_aligned(belief.X, column, X) for column in columns]
+
+
+def _aligned(known: Tensor, values: Tensor, X: Tensor) -> np.ndarray:
+    """The `values` at `known` conditions, at `X`; NaN where there is none."""
+    if known is X:
+        return values.double().cpu().numpy()
+    distinct, group = group_rows(torch.cat([known.to(X), X]))
+    host, table = fetch(group=group, values=values), np.full(len(distinct), np.nan)
+    table[host.group[: len(known)].astype(int)] = host.values
+    return table[host.group[len(known) :].astype(int)]

@@ -1,0 +1,77 @@
+"""The tested conditions that a round should weigh, or must run again."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._device import fetch
+from bts_red.domains.domain import Domain
+from bts_red.models.belief import Beliefs
+from bts_red.planning.ledger import Ledger
+from bts_red.sampling.front import undominated
+from bts_red.sampling.goal import Goal, score_moments
+
+_LEADERS = 5  # for each objective
+_REACH = 3.0  # standard deviations behind the best, past which a condition is no leader
+_RERUNS = 2  # enough for a real value to outvote one replicate that disagrees
+_MAX_RERUN_SHARE = 0.25  # of the budget
+_ANCHORS, _ANCHOR_SHARE = 3, 0.1
+_SHIFT_MATTERS = 0.25  # as a share of one replicate's variance
+
+
+def leaders(beliefs: Beliefs, goal: Goal, domain: Domain, count: int = _LEADERS) -> Tensor:
+    """The best tested members of the domain, those that seem to meet the limits first."""
+    X, k = beliefs.X.double(), goal.num_objectives
+    scores = goal.estimate(beliefs, X).cpu().numpy()
+    feasible = (scores[k:] >= 0).all(0)
+    if k == 1:
+        order = np.lexsort((-scores[0], ~feasible))[: 8 * count]
+        sd = (
+            score_moments(beliefs, goal, X[torch.from_numpy(order).to(X.device)])[1][0]
+            .cpu()
+            .numpy()
+        )
+        reach = _REACH * goal.beta * (sd + sd[0])
+        order = order[(scores[0, order] + reach >= scores[0, order[0]]) | bool(goal.limits)]
+    else:
+        (front,) = undominated(np.where(feasible | ~feasible.any(), scores[:k], -np.inf)).nonzero()
+        front, count = front[scores[0, front].argsort()], 2 * k * count
+        order = front[np.unique(np.linspace(0, len(front) - 1, count).round().astype(int))]
+    X = X[torch.from_numpy(order).to(X.device)]
+    return X[domain.contains(X)][: count * (1 + bool(goal.limits))]
+
+
+def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
+    """Run again where a wild value would be good news, unless replicates have refuted it."""
+    for j, belief in enumerate(beliefs.each):
+        results, sign = belief.results, np.sign(goal.matrix[: goal.num_objectives, j].sum())
+        if results is None or not sign or not results.wild.any():
+            continue
+        group, estimates = results.group[results.wild], sign * belief.mean.mean(belief.X)
+        host = fetch(
+            X=belief.X[group],
+            lead=sign * results.sums.mean[results.wild] - estimates.max(),
+            trusted=results.pooled.n[group],
+            allowed=domain.contains(belief.X[group].double()),
+        )
+        (rows,) = ((host.lead > 0) & (host.trusted < _RERUNS) & (host.allowed > 0)).nonzero()
+        most = math.ceil(_MAX_RERUN_SHARE * ledger.budget / (_RERUNS + ledger.setup_cost))
+        for row in rows[np.argsort(-host.lead[rows])][:most]:
+            ledger.add(host.X[row], _RERUNS)
+
+
+def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
+    """If rounds differ, repeat some leaders: a shift shows only on conditions seen before."""
+    drifting = any(
+        belief.shifts is not None
+        and belief.shifts.variance[0]
+        > _SHIFT_MATTERS * belief.variance(belief.X, working=True).median()
+        for belief in beliefs.each
+    )
+    runs = _ANCHOR_SHARE * ledger.budget
+    if drifting and runs >= 0.5:
+        count = min(max(round(runs / (ledger.n_min + ledger.setup_cost)), 1), _ANCHORS)
+        for x in leaders(beliefs, goal, domain)[:count].cpu().numpy():
+            ledger.add(x, round(runs / count))

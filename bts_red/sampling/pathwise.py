@@ -1,0 +1,48 @@
+"""Our sample paths behind BoTorch's `draw_matheron_paths`, and so behind all that builds on it."""
+
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise.paths import SamplePath
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from torch import Size, Tensor
+
+from bts_red._random import Stream
+from bts_red.models.replicate_gp import ReplicateGP, own_belief
+from bts_red.sampling.responses import ResponsePaths, draw_paths
+
+__all__ = ["ReplicateGP"]  # the package hands it out from here, so that it comes with its paths
+
+
+class _Paths(SamplePath):
+    """A `shape` of paths, which broadcasts against the batch shape of the points."""
+
+    def __init__(self, model: ReplicateGP, shape: Size) -> None:
+        super().__init__()
+        belief, self._shape = own_belief(model), shape
+        stream = Stream(
+            int(torch.randint(2**62, ())), 0, belief.X.device
+        )  # as BoTorch's are seeded
+        self._paths = ResponsePaths(belief, shape.numel(), 1.0, None, stream, draw_paths)
+
+    def forward(self, X: Tensor) -> Tensor:
+        num, (q, dim) = self._shape.numel(), X.shape[-2:]
+        if X.ndim == 2:
+            return self._paths.values(X, True, False)[0].reshape(*self._shape, q).to(X.dtype)
+        batch = torch.broadcast_shapes(X.shape[:-2], self._shape)
+        # Where the paths' shape has a 1 and the points' has not, each path takes all of those.
+        owner = torch.arange(num).reshape(self._shape).expand(batch).flatten()
+        order = owner.argsort(stable=True).to(X.device)
+        own = X.double().expand(*batch, q, dim).reshape(-1, q, dim)[order].reshape(num, -1, dim)
+        (value, gradient), _ = self._paths.value_and_gradient(own.detach(), own, True)
+        value = value + ((own - own.detach()) * gradient).sum(-1)
+        return value.reshape(-1, q)[order.argsort()].reshape(*batch, q).to(X.dtype)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The model is no ensemble."""
+
+
+@DrawMatheronPaths.register(ReplicateGP)
+@torch.no_grad()
+def _draw(model: ReplicateGP, *, sample_shape: Size, **_: Any) -> SamplePath:
+    return _Paths(model, Size(sample_shape))
