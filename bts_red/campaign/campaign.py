@@ -1,52 +1,69 @@
-"""An experiment with named factors, kept in one file."""
+"""An experiment with named factors, kept in one file.
+
+Whatever needs the model is imported where it is used, so that the rest starts without torch.
+"""
 
 from __future__ import annotations
 
-import math
+import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from bts_red._checks import InputError, check_integer, check_number
+from bts_red._checks import InputError, check_integer, check_number, check_option
+from bts_red.campaign import amending, views
+from bts_red.campaign.asking import plan_round
 from bts_red.campaign.evaluation import Outcome
-from bts_red.campaign.running import run_replicates
+from bts_red.campaign.journal import Journal, State
+from bts_red.campaign.lines import read_lines
+from bts_red.campaign.moving import move_in
+from bts_red.campaign.records import Record, outcome_of
+from bts_red.campaign.running import Runner
 from bts_red.campaign.settings import make_settings
-from bts_red.campaign.storage import Record, StorageError, Store
-from bts_red.campaign.telling import Telling, read_lines
-from bts_red.campaign.views import export_frame, status_frame, work_frame
-from bts_red.factors.space import Space
-from bts_red.study.options import Options
-from bts_red.study.results import Observation
-from bts_red.tables.layout import Layout, with_columns
+from bts_red.campaign.storage import Store
+from bts_red.campaign.telling import Telling
+from bts_red.study.design import Design
+from bts_red.study.results import Request
+from bts_red.tables.exports import Export
+from bts_red.tables.layout import Layout
 from bts_red.tables.table import Table
 
 if TYPE_CHECKING:
     import torch
 
+    from bts_red.study.answers import Answer
     from bts_red.study.study import Study
+
+_LOG = logging.getLogger("bts_red")
 
 
 class Campaign:
     """Asks for rounds of replicated conditions, is told their results, and recommends one.
 
     Args:
-        factors: For each name, `{"low", "high"}` with optional `"step"`, `"integer"` and `"log"`;
-            or `{"levels": [...]}` in order; or `{"categories": [...]}`.
+        factors: For each name, `{"low", "high"}` with optional `"step"`, `"integer"`, `"log"` and
+            `"digits"`; or `{"levels": [...]}` in order; or `{"categories": [...]}`.
         response: The name of the result, or `{name: weight}` for a weighted sum.
         budget: The replicates in a round.
+        objectives: In place of `response`, two to four names, each with `"max"` or `"min"`.
+        limits: For any response, a `"min"` or `"max"` of its mean, or a `"max_sd"`.
         candidates: A table whose rows are the only conditions allowed. Its columns are the
             factors, inferred unless `factors` describes them.
-        constraints: Each is `{"weights": {name: weight}}` with `"min"`, `"max"` or `"equals"`.
+        constraints: Each is `{"weights": {name: weight}}` with `"min"`, `"max"` or `"equals"`, or
+            `{"at_most": k, "of": names}`.
         maximize: False minimizes the response.
+        controls: Conditions to run in every round and block, each with its count `"n"`.
+        block: The column that names the blocks within a round, such as plates.
+        block_size: The most runs in a block. Run sheets then assign the blocks.
         path: A new file in which to keep the campaign. Without it, it lives in memory.
         device: Where the model runs.
-        **options: `omega`, `beta`, `kernel`, `noise_model`, `initial_design`, `seed` (default 0),
-            and the options of `ReplicationAllocator`.
+        **options: `omega`, `beta`, `kernel`, `noise_model`, `robust`, `probability`, `per_round`,
+            `initial_design`, `seed` (default 0), and the options of `ReplicationAllocator`.
 
     Example:
         >>> campaign = Campaign({"pH": {"low": 3, "high": 7}}, response="area", budget=30)
@@ -59,28 +76,46 @@ class Campaign:
         self,
         factors: Mapping[str, Mapping[str, Any]] | None = None,
         *,
-        response: str | Mapping[str, float],
+        response: str | Mapping[str, float] | None = None,
         budget: int,
+        objectives: Mapping[str, str] | None = None,
+        limits: Mapping[str, Mapping[str, float]] | None = None,
         candidates: pd.DataFrame | None = None,
         constraints: Sequence[Mapping[str, Any]] = (),
         maximize: bool = True,
+        controls: Sequence[Mapping[str, Any]] = (),
+        block: str | None = None,
+        block_size: int | None = None,
         path: str | os.PathLike[str] | None = None,
         device: str | torch.device = "cpu",
         **options: Any,
     ) -> None:
-        options = {"budget": budget, **options}
-        settings = make_settings(factors, candidates, response, maximize, constraints, options)
-        self._configure(settings, _checked(device))
-        if constraints:
-            self._study([]).encoding.check_feasible(self._options.seed)
-        self._store = Store.create(None if path is None else Path(path), settings)
+        given = {
+            "factors": factors, "response": response, "budget": budget, "objectives": objectives,
+            "limits": limits, "candidates": candidates, "constraints": constraints,
+            "maximize": maximize, "controls": controls, "block": block, "block_size": block_size,
+        }  # fmt: skip
+        settings, device = make_settings(given | options), _checked(device)
+        _check_feasible(settings)
+        path = None if path is None else Path(path)
+        self._attach(Journal(Store.create(path, settings), path), device)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Campaign:
         """Continue the campaign kept at `path`."""
-        return cls.__new__(cls)._load(Path(path), _checked(device))  # noqa: SLF001
+        campaign, device = cls.__new__(cls), _checked(device)
+        campaign._attach(Journal(Store.open(Path(path)), Path(path)), device)  # noqa: SLF001
+        return campaign
 
-    def ask(self, *, run_sheet: bool = False, discard_pending: bool = False) -> pd.DataFrame:
+    def ask(
+        self,
+        *,
+        run_sheet: bool = False,
+        discard_pending: bool = False,
+        confirm: bool = False,
+        budget: int | None = None,
+        fixed: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
         """Plan a new round, and record it as pending.
 
         Work that is still pending counts as running, so the new round looks elsewhere. To see a
@@ -90,12 +125,20 @@ class Campaign:
             run_sheet: Return a row for each replicate, in random order, with its id and an empty
                 response. The default is a row for each condition, with its count `n`.
             discard_pending: Give up on earlier work first. Late results are still accepted.
+            confirm: Test nothing new, and spend the round on separating the leaders.
+            budget: This round's budget, in place of the campaign's.
+            fixed: Factors to hold in this round, with their values.
         """
-        return self._work(self._plan_round(discard_pending), run_sheet)
+        check_option("confirm", confirm, (True, False))
+        request = Request(budget, fixed, confirm)
+        work = plan_round(self._journal, self._study, request, discard_pending)
+        with self._journal.open() as state:
+            return views.work_frame(work, state, run_sheet)
 
     def pending(self, *, run_sheet: bool = False) -> pd.DataFrame:
         """The work that was asked for and has no result yet, in the forms of `ask`."""
-        return self._work(self._pending(), run_sheet)
+        with self._journal.open() as state:
+            return views.work_frame(state.pending, state, run_sheet)
 
     def tell(
         self,
@@ -104,7 +147,7 @@ class Campaign:
         replicates: Sequence[str] | None = None,
         sd: str | None = None,
         sem: str | None = None,
-        count: str | None = None,
+        count: str | int | None = None,
         correct: bool = False,
         repeat: bool = False,
     ) -> dict[str, int]:
@@ -112,14 +155,15 @@ class Campaign:
 
         A row with an `id` answers that replicate, at the factor values given in the row. A row
         without one answers pending work at its condition, or is added as new. NaN marks a failed
-        replicate, whose value may still be told later.
+        replicate, whose value may still be told later. An export moves in whole. Gross values, and
+        rows that differ from the plan, are named in a warning on the `bts_red` logger.
 
         Args:
             frame: The results, by default one replicate in each row.
             replicates: For a wide layout, the columns that hold replicates of the response.
             sd: For summaries, the column of standard deviations.
             sem: Or the column of standard errors.
-            count: For summaries, the column of replicate counts.
+            count: For summaries, the column of replicate counts, or one count for all.
             correct: Let a changed value replace the stored one, which is kept in the export.
             repeat: Accept a table without ids although the same one was told before.
 
@@ -127,33 +171,121 @@ class Campaign:
             How many replicates were `added`, `failed`, `corrected` and `unchanged`.
         """
         table = frame if isinstance(frame, Table) else Table.of_frame(frame)
-        responses, layout = list(self._weights), None
-        if replicates is not None or (sd, sem, count) != (None, None, None):
-            columns = [replicates] if isinstance(replicates, str) else replicates
-            layout = Layout(list(columns or responses[:1]), sd, sem, count)
-        lines = read_lines(table, self._space, responses, layout)
-        with self._store.transaction(write=True) as transaction:
-            return Telling(transaction, self._space, table).apply(lines, correct, repeat)
+        with self._journal.open(write=True) as state:
+            layout, moved = None, Counter[str]()
+            if replicates is not None or (sd, sem, count) != (None, None, None):
+                columns = [replicates] if isinstance(replicates, str) else replicates
+                layout = Layout(list(columns or state.columns[:1]), sd, sem, count)
+            if (export := Export.of(table)) is not None:
+                lines, moved = move_in(state, table, export, correct)
+                state = State(state.transaction, state.settings, state.design)
+            else:
+                lines = read_lines(table, state, layout, correct)
+            telling = Telling(state, table)
+            counts = telling.apply(lines, correct, repeat)
+        for note in telling.notes():
+            (table.notes.append if table is frame else _LOG.warning)(note)
+        return {kind: number + moved[kind] for kind, number in counts.items()}
+
+    def amend(self, **changes: Any) -> None:
+        """Change the settings that are named, and keep the rest, with all results.
+
+        It takes the arguments of `Campaign`. A factor or a limit changes key by key, and None takes
+        a key or a limit away. A category that is no longer listed is retired. A new factor needs
+        `"past"`, the value that earlier runs had. A change that would misread results is refused.
+
+        Example:
+            >>> campaign.amend(factors={"pH": {"high": 8}}, budget=40)
+        """
+        with self._journal.open(write=True) as state:
+            settings = amending.amended(state, changes)
+            if differences := amending.differences(state.settings, settings):
+                _check_feasible(settings)
+                state.transaction.save_settings(settings)
+                state.transaction.add_change("amend", differences)
+
+    def exclude(
+        self, ids: Iterable[str] | str, *, reason: str | None = None, undo: bool = False
+    ) -> int:
+        """Leave results out of the model, and return how many. They stay in the export.
+
+        Args:
+            ids: The results' ids.
+            reason: Why they are left out.
+            undo: Take them back instead.
+        """
+        with self._journal.open(write=True) as state:
+            return amending.exclude(state, ids, reason, undo)
 
     def recommend(
-        self, *, omega: float | None = None, criterion: str = "posterior"
+        self,
+        *,
+        omega: float | None = None,
+        criterion: str = "posterior",
+        fixed: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """One row: the best tested condition, then its `mean`, `sem` and `noise_var`.
+
+        Other responses have those columns under their names, and limits add `p_feasible`. Several
+        objectives give a row for each condition on the front. It warns if runs mostly fail there,
+        or if no condition is sure enough to meet the limits. Read `notes` too.
 
         Args:
             omega: ω for this recommendation. Defaults to the campaign's.
             criterion: As in `bts_red.recommend`.
+            fixed: Factors to hold. If no tested condition has those values, it is a prediction.
         """
-        estimates = self._study().recommend(omega, criterion)._asdict()
-        return with_columns(self._space.frame([estimates.pop("condition")]), estimates)
+        answer = self._answer(omega, criterion, fixed)
+        answer.warn()
+        return answer.recommendation()
+
+    def ranking(self, *, omega: float | None = None) -> pd.DataFrame:
+        """Every tested condition, best first, with `n`, its estimates and `p_best`.
+
+        That is its chance of being the best of them that meets the limits, or of being on their
+        front.
+        """
+        return self._answer(omega).ranking()
+
+    def potential_gain(self) -> float:
+        """How much better than the recommendation any condition is likely to be, at most.
+
+        It is in the response's units or, for several objectives, a share of the front's extent.
+        """
+        return self._answer().potential_gain()
+
+    def wild_values(self) -> pd.DataFrame:
+        """The results that the model does not trust: `id`, `response`, `value` and `expected`."""
+        from bts_red.study.answers import wild_values
+
+        return wild_values(self._study())
+
+    def block_shifts(self) -> pd.DataFrame:
+        """The estimated `shift` of each round and of each block, with its `sem`."""
+        from bts_red.study.answers import block_shifts
+
+        return block_shifts(self._study())
+
+    def notes(self) -> list[str]:
+        """What `bts-red best` says: of the data, of how sure the answer is, and of what is left."""
+        from bts_red.study.notes import all_notes
+
+        return all_notes(self._answer())
 
     def status(self) -> pd.DataFrame:
         """A row for each round, with its conditions and its replicates by state."""
-        return status_frame(self._records())
+        with self._journal.open() as state:
+            return views.status_frame(state.records)
+
+    def changes(self) -> pd.DataFrame:
+        """Each amendment and exclusion, with the `round` after which it was made."""
+        with self._journal.open() as state:
+            return views.changes_frame(state)
 
     def export(self) -> pd.DataFrame:
-        """Every replicate, with failed, pending and corrected ones."""
-        return export_frame(self._records(), self._space, list(self._weights))
+        """Every replicate, with failed, pending, excluded and corrected ones."""
+        with self._journal.open() as state:
+            return views.export_frame(state)
 
     def run(
         self,
@@ -163,12 +295,13 @@ class Campaign:
         executor: Executor | None = None,
         timeout: float | None = None,
         progress: bool = True,
+        tolerance: float | None = None,
     ) -> pd.DataFrame:
         """Finish pending work, run rounds until the campaign has `rounds`, and recommend.
 
         Each result is stored as it arrives, so the same call resumes after an interruption. An
-        exception or a timeout fails that replicate. A round that fails whole raises a
-        `RuntimeError`, and does not count.
+        exception, a timeout or the death of its process fails that replicate. A round that fails
+        whole raises a `RuntimeError`, and does not count.
 
         Args:
             objective: Takes a dict of factor values, and a `seed` if it has a parameter of that
@@ -177,140 +310,93 @@ class Campaign:
             executor: Where replicates run. Defaults to this process, one after another.
             timeout: The seconds that one replicate may take.
             progress: Show a progress bar.
+            tolerance: Stop early once `potential_gain` is at most this, after two rounds or more.
         """
-        from tqdm.auto import tqdm
-
         if not callable(objective):
             raise InputError(f"`objective` must be callable, got {objective!r}.")
         check_integer("rounds", rounds)
         timeout = None if timeout is None else check_number("timeout", timeout, above=True)
-        work = self._pending()
-        while work or len(self._successful_rounds()) < rounds:
-            work = work or self._plan_round()
-            number, last = work[-1].round, Outcome(None)
-            with tqdm(total=len(work), desc=f"round {number}", disable=not progress) as bar:
-
-                def store(record: Record, outcome: Outcome, bar: tqdm = bar) -> None:
-                    nonlocal last
-                    self._finish(record.id, outcome)
-                    last = outcome
-                    bar.update()
-
-                names = {"factors": self._space.names, "responses": list(self._weights)}
-                run_replicates(
-                    objective,
-                    work,
-                    store,
-                    **names,
-                    seed=self._options.seed,
-                    executor=executor,
-                    timeout=timeout,
+        tolerance = None if tolerance is None else check_number("tolerance", tolerance)
+        with self._journal.open() as state:
+            work = state.pending
+        with Runner(objective, executor, timeout) as runner:
+            while work or (done := len(self._successful_rounds())) < rounds:
+                if (
+                    not work
+                    and tolerance is not None
+                    and done >= 2
+                    and self.potential_gain() <= tolerance
+                ):
+                    break
+                self._run_round(
+                    runner, work or plan_round(self._journal, self._study, Request()), progress
                 )
-            if number not in self._successful_rounds():
-                raise RuntimeError(
-                    f"Every replicate of round {number} failed. The last: {last.reason}\n"
-                    f"{last.details}"
-                )
-            work = []
+                work = []
         return self.recommend()
 
     def __repr__(self) -> str:
-        return f"Campaign(factors={self._space.names}, response={self._weights})"
+        design = design_of(self)
+        return f"Campaign(factors={design.space.names}, responses={list(design.targets.responses)})"
 
-    def _load(self, path: Path, device: str | torch.device) -> Campaign:
-        self._store = Store.open(path)
-        with self._store.transaction() as transaction:
-            settings = transaction.settings()
-        try:
-            self._configure(settings, device)
-        except (KeyError, TypeError, InputError) as error:
-            raise StorageError(
-                f"{path} is damaged: its settings cannot be read ({error})."
-            ) from error
-        return self
+    def _attach(self, journal: Journal, device: str | torch.device) -> None:
+        self._journal, self._device = journal, device
+        self._cached: tuple[Design, list[Record], Study] | None = None
+        design_of(self)  # a damaged file is refused now
 
-    def _configure(self, settings: Mapping[str, Any], device: str | torch.device) -> None:
-        candidates = settings["candidates"] and [tuple(row) for row in settings["candidates"]]
-        self._space = Space(settings["factors"], settings["constraints"], candidates)
-        self._device = device
-        self._options = Options.parse(settings["options"])
-        self._weights: dict[str, float] = settings["response"]
-        self._maximize: bool = settings["maximize"]
-        self._cached: tuple[list[Record], Study] | None = None
-
-    def _records(self) -> list[Record]:
-        with self._store.transaction() as transaction:
-            return transaction.records()
-
-    def _pending(self) -> list[Record]:
-        return [record for record in self._records() if record.status == "pending"]
-
-    def _successful_rounds(self) -> set[int]:
-        return {r.round for r in self._records() if r.status == "done" and r.proposed is not None}
-
-    def _work(self, records: list[Record], run_sheet: bool) -> pd.DataFrame:
-        return work_frame(records, self._space, list(self._weights), run_sheet)
-
-    def _study(self, records: list[Record] | None = None) -> Study:
-        """The study of the results so far, kept until they change."""
-        done = [r for r in (self._records() if records is None else records) if r.status == "done"]
-        if self._cached is None or self._cached[0] != done:
-            self._cached = done, self._study_of(done)
-        return self._cached[1]
-
-    def _study_of(self, done: list[Record]) -> Study:
-        from bts_red.study.encoding import Encoding
+    def _study(self, state: State | None = None) -> Study:
+        """The study of the results so far, kept until they or the settings change."""
         from bts_red.study.study import Study
 
-        weights = list(self._weights.values())
-        observations = [
-            Observation(
-                record.condition,
-                sum(
-                    weight * (value or 0.0) for weight, value in zip(weights, record.response or ())
-                ),
-                math.nan if record.sd is None else (weights[0] * record.sd) ** 2,
-                record.n,
-                record.round,
+        if state is None:
+            with self._journal.open() as state:
+                return self._study(state)
+        results = [record for record in state.records if record.status in ("done", "failed")]
+        if (
+            self._cached is None
+            or self._cached[0] is not state.design
+            or self._cached[1] != results
+        ):
+            self._cached = (
+                state.design,
+                results,
+                Study(state.design, state.observations, self._device),
             )
-            for record in done
-        ]
-        return Study(
-            Encoding(self._space, self._device), self._options, self._maximize, observations
-        )
+        return self._cached[2]
 
-    def _plan_round(self, discard_pending: bool = False) -> list[Record]:
-        """Plan without the write lock, and plan again if another process asked meanwhile."""
-        while True:
-            with self._store.transaction() as transaction:
-                records, (last, carry) = transaction.records(), transaction.last_round()
-            pending = [r for r in records if r.status == "pending"]
-            running = [] if discard_pending else [r.condition for r in pending]
-            number = last + 1
-            plan = self._study(records).plan(number, running, None if discard_pending else carry)
-            runs = [c for c, n in zip(plan.conditions, plan.counts) for _ in range(n)]
-            order = np.random.default_rng([self._options.seed, number]).permutation(len(runs))
-            work = [
-                Record(f"R{number}-{place:03}", number, "pending", runs[index], runs[index])
-                for place, index in enumerate(order, start=1)
-            ]
-            with self._store.transaction(write=True) as transaction:
-                if transaction.last_round()[0] == last:
-                    dropped = (transaction.current(r.id) for r in pending if discard_pending)
-                    stale = [
-                        r._replace(status="discarded") for r in dropped if r.status == "pending"
-                    ]
-                    transaction.add_round(number, plan.carry)
-                    transaction.save([*stale, *work])
-                    return work
+    def _answer(self, *arguments: Any) -> Answer:
+        from bts_red.study.answers import Answer
 
-    def _finish(self, identifier: str, outcome: Outcome) -> None:
-        with self._store.transaction(write=True) as transaction:
-            record = transaction.current(identifier)
-            if record.status != "done":
-                status = "failed" if outcome.response is None else "done"
-                changes = {"status": status, "response": outcome.response, "reason": outcome.reason}
-                transaction.save([record._replace(**changes)])  # type: ignore[arg-type]
+        return Answer.of(self._study(), *arguments)
+
+    def _successful_rounds(self) -> set[int]:
+        with self._journal.open() as state:
+            return {r.round for r in state.records if r.status == "done" and r.proposed is not None}
+
+    def _run_round(self, runner: Runner, work: list[Record], progress: bool) -> None:
+        from tqdm.auto import tqdm
+
+        number, design, outcomes = work[-1].round, design_of(self), []
+
+        def keep(record: Record, outcome: Outcome) -> None:
+            with self._journal.open(write=True) as state:
+                record = state.filled(state.transaction.current(record.id))
+                if record.status not in ("done", "excluded"):
+                    values = dict(zip(design.targets.columns, outcome.response or ()))
+                    response = tuple(map(values.get, state.columns)) if values else None
+                    status = outcome_of(response, state.design.targets, state.columns)
+                    state.transaction.save(
+                        [record._replace(status=status, response=response, reason=outcome.reason)]
+                    )
+            outcomes.append(outcome)
+            bar.update()
+
+        with tqdm(total=len(work), desc=f"round {number}", disable=not progress) as bar:
+            runner.run(work, design, keep)
+        if number not in self._successful_rounds():
+            raise RuntimeError(
+                f"Every replicate of round {number} failed. The last: {outcomes[-1].reason}\n"
+                f"{outcomes[-1].details}"
+            )
 
 
 def study_of(campaign: Campaign) -> Study:
@@ -318,9 +404,18 @@ def study_of(campaign: Campaign) -> Study:
     return campaign._study()  # noqa: SLF001
 
 
-def columns_of(campaign: Campaign) -> tuple[list[str], dict[str, float]]:
-    """The names of the factors, and those of the response with their weights."""
-    return campaign._space.names, campaign._weights  # noqa: SLF001
+def design_of(campaign: Campaign) -> Design:
+    """The package's way to a campaign's settings."""
+    with campaign._journal.open() as state:  # noqa: SLF001
+        return state.design
+
+
+def _check_feasible(settings: Mapping[str, Any]) -> None:
+    if settings["constraints"]:
+        from bts_red.study.encoding import Encoding
+
+        design = Design.parse(settings)
+        Encoding(design.space).check_feasible(design.options.seed)
 
 
 def _checked(device: str | torch.device) -> str | torch.device:

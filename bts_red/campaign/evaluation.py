@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 class Outcome(NamedTuple):
     """The response's columns, or why there are none."""
 
-    response: tuple[float, ...] | None
+    response: tuple[float | None, ...] | None
     reason: str | None = None
     details: str = ""
 
@@ -66,7 +66,10 @@ def _read(result: Any, responses: Sequence[str]) -> Outcome:
         raise TypeError(
             f"the objective must return a dict of {list(responses)}, got {result!r:.200}"
         )
-    values = tuple(float(result[name]) for name in responses)
-    if not all(math.isfinite(value) and abs(value) <= 1e150 for value in values):
-        return Outcome(None, f"the objective returned {', '.join(map(str, values))}")
-    return Outcome(values)
+    values = [
+        math.nan if len(responses) > 1 and result[k] is None else float(result[k])
+        for k in responses
+    ]
+    usable = tuple(value if abs(value) <= 1e150 else None for value in values)
+    reason = f"the objective returned {', '.join(map(str, values))}" if None in usable else None
+    return Outcome(None if set(usable) == {None} else usable, reason)

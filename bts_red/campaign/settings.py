@@ -6,49 +6,72 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bts_red._checks import InputError, check_number, check_option
+from bts_red._checks import InputError
 from bts_red.factors.factor import Factor, check_name
 from bts_red.factors.inference import infer_factor
+from bts_red.study.design import Design
 from bts_red.study.options import Options
 from bts_red.tables.cells import label
+from bts_red.tables.layout import free_name
 from bts_red.tables.table import Table
 
+# What a campaign has besides its factors and the options of the method, and the default of each.
+DEFAULTS: dict[str, Any] = {
+    "candidates": None,
+    "constraints": [],
+    "response": None,
+    "maximize": True,
+    "objectives": None,
+    "limits": {},
+    "controls": [],
+    "block": None,
+    "block_size": None,
+}
 
-def make_settings(
-    factors: Mapping[str, Mapping[str, Any]] | None,
-    candidates: pd.DataFrame | Table | None,
-    response: str | Mapping[str, float],
-    maximize: bool,
-    constraints: Sequence[Mapping[str, Any]],
-    options: Mapping[str, Any],
-) -> dict[str, Any]:
-    check_option("maximize", maximize, (True, False))
+
+def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict[str, Any]:
+    """From a campaign's arguments. The response `columns` that it has stored keep their places."""
+    factors, candidates = given.get("factors"), given.get("candidates")
     if not isinstance(factors or {}, Mapping) or (not factors and candidates is None):
         raise InputError(f"`factors` must map names to their settings, got {factors!r}.")
-    if not isinstance(constraints, list | tuple):
-        raise InputError(f"`constraints` must be a list, got {constraints!r}.")
-    specs, rows = _plain(factors or {}), None
+    specs, rows = plain(factors or {}), None
     if candidates is not None:
         specs, rows = _read_candidates(candidates, specs)
-    weights = {response: 1.0} if isinstance(response, str) else response
-    if not isinstance(weights, Mapping) or not weights:
-        raise InputError(f"`response` must be a name, or names with weights, got {response!r}.")
-    names = [*specs, *weights]
-    for name in names:
-        check_name("The name of a factor or response", name)
-    if len(set(map(label, names))) < len(names):
-        raise InputError(f"Factors and responses must have distinct names, got {names}.")
-    for name, spec in specs.items():
-        for value in Factor.parse(name, spec).values or ():
-            check_name(f"A level of {name!r}", str(value))
-    return {
-        "factors": specs,
-        "candidates": rows,
-        "constraints": _plain(constraints),
-        "response": {k: check_number(f"response.{k}", w, -np.inf) for k, w in weights.items()},
-        "maximize": maximize,
-        "options": Options.parse(options).flat(),
+    settings = {key: plain(given.get(key, default)) for key, default in DEFAULTS.items()}
+    if not isinstance(settings["constraints"], list):
+        raise InputError(f"`constraints` must be a list, got {settings['constraints']!r}.")
+    options = {
+        key: plain(value) for key, value in given.items() if key not in ("factors", *DEFAULTS)
     }
+    settings |= {"factors": specs, "candidates": rows, "options": Options.parse(options).flat()}
+    design = Design.parse(settings)
+    if settings["response"] is not None:
+        settings["response"] = dict(design.targets.responses[design.targets.main])
+    for name in design.targets.limits:
+        if name in specs:
+            raise InputError(
+                f"`limits` names {name!r}, which is a factor and no response. Give it a range or "
+                "use `constraints`."
+            )
+    settings["columns"] = list(dict.fromkeys([*columns, *design.targets.columns]))
+    names = [*specs, *settings["columns"]]
+    if settings["block_size"] is not None and settings["block"] is None:
+        settings["block"] = free_name("block", names)
+    names += [] if settings["block"] is None else [settings["block"]]
+    for name in names:
+        check_name("The name of a factor, response or block", name)
+    if len(set(map(label, names))) < len(names):
+        raise InputError(f"Factors, responses and blocks must have distinct names, got {names}.")
+    for factor in design.space.factors:
+        for value in factor.values or ():
+            check_name(f"A level of {factor.name!r}", str(value))
+    return settings
+
+
+def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of format 1 as those of format 2, with all that is new turned off."""
+    options = {**settings["options"], "robust": False}
+    return {**DEFAULTS, **settings, "options": options, "columns": list(settings["response"])}
 
 
 def _read_candidates(
@@ -71,10 +94,10 @@ def _read_candidates(
     return factors, list(dict.fromkeys(zip(*columns)))
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """`value` in JSON's types."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray | pd.Series):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import json
+import os
 import sqlite3
+import tempfile
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import Path, PurePath
+from typing import Any
+from urllib.parse import quote
 
-FORMAT_VERSION = 1
+from bts_red.campaign.records import Record
+from bts_red.campaign.settings import upgraded
+
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"BTSR")
 _WAIT_SECONDS = 60
-_SCHEMA = (
+_FORMAT_1 = (
     "CREATE TABLE settings (json TEXT NOT NULL)",
     "CREATE TABLE rounds (number INTEGER PRIMARY KEY, carry TEXT NOT NULL)",
     """CREATE TABLE replicates (
@@ -22,30 +29,19 @@ _SCHEMA = (
     "CREATE UNIQUE INDEX current ON replicates (id) WHERE status != 'corrected'",
     "CREATE TABLE tables_told (digest TEXT PRIMARY KEY)",
     f"PRAGMA application_id = {_APPLICATION_ID}",
+)
+_FORMAT_2 = (
+    "ALTER TABLE replicates ADD COLUMN block TEXT",
+    "ALTER TABLE replicates ADD COLUMN extra TEXT NOT NULL DEFAULT 'null'",
+    "CREATE TABLE changes (round INTEGER NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL)",
     f"PRAGMA user_version = {FORMAT_VERSION}",
 )
+# Errors of the moment or of the place, which say nothing against the file.
+_PASSING = ("BUSY", "LOCKED", "READONLY", "FULL", "CANTOPEN", "IOERR", "PERM", "NOMEM", "NOLFS")
 
 
 class StorageError(ValueError):
     """The file cannot be used as a campaign, and was left as it was."""
-
-
-class Record(NamedTuple):
-    """One replicate, or a summary of `n`.
-
-    `status` is pending, done, failed, discarded, or corrected for a value since replaced.
-    `response` has a number or None for each response column.
-    """
-
-    id: str
-    round: int
-    status: str
-    condition: tuple[Any, ...]
-    proposed: tuple[Any, ...] | None = None
-    response: tuple[float | None, ...] | None = None
-    n: int = 1
-    sd: float | None = None
-    reason: str | None = None
 
 
 class Transaction:
@@ -59,7 +55,32 @@ class Transaction:
         rows = self.run("SELECT json FROM settings").fetchall()
         if len(rows) != 1:
             raise sqlite3.DatabaseError("the settings are missing")
-        return dict(json.loads(rows[0][0]))
+        settings = dict(json.loads(rows[0][0]))
+        return upgraded(settings) if self.version == 1 else settings
+
+    @property
+    def version(self) -> int:
+        return int(self.run("PRAGMA user_version").fetchone()[0])
+
+    def migrate(self) -> None:
+        """To the current format, as part of this transaction."""
+        if self.version == 1:
+            settings = self.settings()
+            for statement in _FORMAT_2:
+                self.run(statement)
+            self.save_settings(settings)
+
+    def save_settings(self, settings: dict[str, Any]) -> None:
+        self.run("DELETE FROM settings")
+        self.run("INSERT INTO settings VALUES (?)", (json.dumps(settings, allow_nan=False),))
+
+    def changes(self) -> list[tuple[int, str, Any]]:
+        rows = self.run("SELECT * FROM changes ORDER BY rowid") if self.version > 1 else ()
+        return [(number, kind, json.loads(text)) for number, kind, text in rows]
+
+    def add_change(self, kind: str, details: Any) -> None:
+        row = (self.last_round()[0], kind, json.dumps(details))
+        self.run("INSERT INTO changes VALUES (?, ?, ?)", row)
 
     def records(self) -> list[Record]:
         return self._select("ORDER BY rowid")
@@ -79,11 +100,12 @@ class Transaction:
     def save(self, records: Iterable[Record]) -> None:
         """Add the records, or update those whose id is there."""
         self._connection.executemany(
-            """INSERT INTO replicates VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
+            """INSERT INTO replicates VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
             ON CONFLICT (id) WHERE status != 'corrected' DO UPDATE SET status = excluded.status,
             condition = excluded.condition, response = excluded.response, n = excluded.n,
-            sd = excluded.sd, reason = excluded.reason""",
-            ((*record[:3], *map(json.dumps, record[3:6]), *record[6:]) for record in records),
+            sd = excluded.sd, reason = excluded.reason, block = excluded.block,
+            extra = excluded.extra""",
+            ((*r[:3], *map(json.dumps, r[3:6]), *r[6:10], json.dumps(r.extra)) for r in records),
         )
 
     def first_telling(self, digest: str) -> bool:
@@ -96,15 +118,19 @@ class Transaction:
             return value and tuple(value)
 
         rows = self.run(f"SELECT * FROM replicates {clause}", values)
-        return [Record._make((*row[:3], *map(unpack, row[3:6]), *row[6:])) for row in rows]
+        return [
+            Record(*row[:3], *map(unpack, row[3:6]), *row[6:10], *map(json.loads, row[10:]))
+            for row in rows
+        ]
 
 
 class Store:
     """The file at `path`, or a database in memory. A file is open only during a transaction."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, name: str | None = None) -> None:
         self._path = path and path.absolute()
-        self._name = str(path)
+        self._name = "The campaign" if path is None else name or str(path)
+        self._lock = threading.RLock()  # threads share the one connection to memory
         self._memory = None
         if path is None:
             self._memory = sqlite3.connect(
@@ -113,19 +139,31 @@ class Store:
 
     @classmethod
     def create(cls, path: Path | None, settings: dict[str, Any]) -> Store:
-        store, text = cls(path), json.dumps(settings, allow_nan=False)
-        if path is not None:
+        """A file is built aside and then given its name, so that a failure leaves no stub."""
+        if path is None:
+            return cls(None).initialize(settings)
+        taken = FileExistsError(f"{path} already exists; open it, or choose another name.")
+        if os.path.lexists(path):
+            raise taken
+        if not path.absolute().parent.is_dir():
+            raise FileNotFoundError(f"There is no folder {path.parent}.")
+        with tempfile.TemporaryDirectory(dir=path.absolute().parent, prefix=".bts_red") as folder:
+            (partial := Path(folder, path.name)).touch()
+            cls(partial, name=str(path)).initialize(settings)
             try:
-                path.touch(exist_ok=False)
+                os.link(partial, path)
             except FileExistsError:
-                raise FileExistsError(
-                    f"{path} already exists; open it, or choose another name."
-                ) from None
-        with store.transaction(write=True) as transaction:
-            for statement in _SCHEMA:
+                raise taken from None
+            except OSError:  # some file systems have no links
+                partial.rename(path)
+        return cls(path)
+
+    def initialize(self, settings: dict[str, Any]) -> Store:
+        with self.transaction(write=True) as transaction:
+            for statement in (*_FORMAT_1, *_FORMAT_2):
                 transaction.run(statement)
-            transaction.run("INSERT INTO settings VALUES (?)", (text,))
-        return store
+            transaction.save_settings(settings)
+        return self
 
     @classmethod
     def open(cls, path: Path) -> Store:
@@ -151,17 +189,25 @@ class Store:
 
     @contextmanager
     def transaction(self, write: bool = False) -> Iterator[Transaction]:
-        """A writer takes the lock before it reads, so that two cannot act on the same state."""
+        """A writer takes the lock before it reads, so that two cannot act on the same state.
+
+        It also brings an older file to the current format. A reader leaves the file as it is.
+        """
         try:
             with self._connect() as connection, connection:
                 connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                if write:
+                    Transaction(connection).migrate()
                 yield Transaction(connection)
         except (sqlite3.Error, json.JSONDecodeError, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorname", "")
-            if code.startswith(
-                ("SQLITE_BUSY", "SQLITE_READONLY", "SQLITE_FULL", "SQLITE_CANTOPEN")
-            ):
-                raise StorageError(f"{self._name} cannot be used now: {error}.") from error
+            if code.removeprefix("SQLITE_").startswith(_PASSING):
+                hint = " Check for a full disk, a quota or a limit on file size." * (
+                    code.startswith(("SQLITE_FULL", "SQLITE_IOERR"))
+                )
+                raise StorageError(
+                    f"{self._name} cannot be used now: {error}. Nothing was changed.{hint}"
+                ) from error
             raise StorageError(
                 f"{self._name} is damaged, or is not a campaign file ({error}). "
                 "It was left as it is; restore it from a copy."
@@ -171,11 +217,17 @@ class Store:
     def _connect(self) -> Iterator[sqlite3.Connection]:
         if self._path is None:
             assert self._memory is not None
-            yield self._memory
+            with self._lock:
+                yield self._memory
             return
-        address = f"{self._path.as_uri()}?mode=rw"
         with closing(
-            sqlite3.connect(address, _WAIT_SECONDS, isolation_level=None, uri=True)
+            sqlite3.connect(address(self._path), _WAIT_SECONDS, isolation_level=None, uri=True)
         ) as file:
             file.execute("PRAGMA synchronous = EXTRA")
             yield file
+
+
+def address(path: PurePath) -> str:
+    """SQLite's URI for a file that exists. It refuses a host, so a UNC path keeps its slashes."""
+    text = path.as_posix()
+    return f"file://{'/' * (not text.startswith('/'))}{quote(os.fsencode(text), safe='/:')}?mode=rw"

@@ -1,108 +1,96 @@
-"""From a table of results to the records that it adds or changes."""
+"""From lines of results to the records that they add or change."""
 
 import hashlib
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bts_red._checks import InputError
-from bts_red.campaign.storage import Record, Transaction
-from bts_red.factors.space import Condition, Space
-from bts_red.tables.cells import is_number, label
-from bts_red.tables.layout import Layout, free_name
+from bts_red._words import counted, listed, show
+from bts_red.campaign.journal import State
+from bts_red.campaign.lines import Line
+from bts_red.campaign.records import OUR_ID, Record, observations_of, outcome_of
+from bts_red.factors.space import Condition
+from bts_red.study.screening import screening_notes
+from bts_red.tables.cells import is_number
 from bts_red.tables.table import Table
 
-_OUR_ID = re.compile(r"R\d+-\d+")
-
-
-class Line(NamedTuple):
-    """One result as the table gives it. A `blank` one has not come in yet."""
-
-    row: int
-    id: str
-    condition: Condition
-    response: tuple[float | None, ...]
-    n: int
-    sd: float | None
-    blank: bool
-
-
-def read_lines(
-    table: Table, space: Space, responses: Sequence[str], layout: Layout | None
-) -> list[Line]:
-    """The results of `table`. Without a `layout`, each row is a replicate of all `responses`."""
-    id_column = free_name("id", [*space.names, *responses])
-    own = {table.position(name) for name in (*space.names, *responses) if name in table.header}
-    has_ids = table.has(id_column) and table.position(id_column) not in own
-    ids = [label(c).upper() for c in table.cells(id_column)] if has_ids else [""] * len(table)
-    first: dict[str, int] = {}
-    for row, identifier in enumerate(ids):
-        if identifier and first.setdefault(identifier, row) != row:
-            cause = f"{identifier!r} is also the id of row {table.numbers[first[identifier]]}."
-            raise table.error(row, id_column, cause)
-    present = [factor for factor in space.factors if not has_ids or table.has(factor.name)]
-    columns = [f.read(table) if f in present else [None] * len(table) for f in space.factors]
-    conditions = list(zip(*columns))
-
-    if layout is not None and len(responses) > 1:
-        raise InputError(
-            f"The response is a sum of {list(responses)}, so each replicate needs a row of its own "
-            "with those columns; wide and summary layouts cannot hold it."
-        )
-    layouts = [Layout([name]) for name in responses] if layout is None else [layout]
-    parts = [part.read(table, [factor.name for factor in present]) for part in layouts]
-    wide = len(layouts[0].response)
-    cells = [table.cells(name) for part in layouts for name in part.response]
-    lines = []
-    for index, (row, n, sd, *values) in enumerate(
-        zip(
-            *(parts[0][key].tolist() for key in ("row", "n", "sd")),
-            *(p["mean"].tolist() for p in parts),
-        )
-    ):
-        sources = cells if wide == 1 else [cells[index % wide]]
-        blank = not any(is_number(column[row]) or label(column[row]) for column in sources)
-        identifier = ids[row] and (
-            ids[row] if index % wide == 0 else f"{ids[row]}.{index % wide + 1}"
-        )
-        response = tuple(None if math.isnan(value) else value for value in values)
-        lines.append(
-            Line(
-                row, identifier, conditions[row], response, n, None if math.isnan(sd) else sd, blank
-            )
-        )
-    return lines
+_FAR = 0.1  # of a factor's range: more than a slip of the hand
 
 
 class Telling:
     """Applies one table inside one transaction. Any error leaves the campaign as it was."""
 
-    def __init__(self, transaction: Transaction, space: Space, table: Table) -> None:
-        self._transaction, self._space, self._table = transaction, space, table
-        self._records = {r.id: r for r in transaction.records() if r.status != "corrected"}
-        self._round = transaction.last_round()[0]
+    def __init__(self, state: State, table: Table) -> None:
+        self._state, self._space, self._table = state, state.design.space, table
+        self._records, self._round = state.current, state.last_round()[0]
         self._changes: list[Record] = []
+        self._rows: dict[str, str] = {}  # where the table has each result that it changed
+        self._moved: list[str] = []
         self._counts = Counter(added=0, failed=0, corrected=0, unchanged=0)
 
     def apply(self, lines: list[Line], correct: bool, repeat: bool) -> dict[str, int]:
-        lines = [line for line in lines if not line.blank]
+        first: dict[str, int] = {}
         for line in lines:
-            if line.id:
-                self._update(self._record_for(line), line, correct)
+            if line.id and first.setdefault(line.id, line.row) != line.row:
+                cause = f"{line.id!r} is also the id of row {self._table.numbers[first[line.id]]}."
+                raise self._table.error(line.row, "id", cause)
+        lines = [line for line in lines if any(line.given)]
+        named = [(self._record_for(line), line) for line in lines if line.id]
+        if not correct:
+            self._refuse_another_plan(named)
+        for record, line in named:
+            self._update(self._records.get(record.id, record), line, correct)
         self._add_unnamed([line for line in lines if not line.id], repeat)
-        self._transaction.save(self._changes)
+        self._state.transaction.save(self._changes)
         return dict(self._counts)
 
+    def notes(self) -> list[str]:
+        """What the user should check in what was just stored."""
+        state, moved = self._state, self._moved
+        observations = observations_of(self._records.values(), state.design.targets, state.columns)
+        notes = screening_notes(observations, self._rows) if self._rows else []
+        if moved:
+            differ = "differ" if len(moved) > 1 else "differs"
+            notes.append(
+                f"{counted(len(moved), 'row')} {differ} from the plan; the values told are used. "
+                f"{listed(moved)}."
+            )
+        return notes
+
     def _record_for(self, line: Line) -> Record:
-        if line.id in self._records:
-            return self._records[line.id]
-        if _OUR_ID.fullmatch(line.id) or not set(line.condition) - {None}:
-            raise self._table.error(line.row, "id", f"this campaign has no replicate {line.id!r}.")
+        for identifier in (line.id, f"{line.id}-{self._state.settings.get('tag')}"):
+            if identifier in self._records:
+                return self._records[identifier]
+        if (ours := OUR_ID.fullmatch(line.id)) or not set(line.condition) - {None}:
+            hint = " Is this the run sheet of another campaign?" if ours else ""
+            raise self._table.error(
+                line.row, "id", f"this campaign has no replicate {line.id!r}.{hint}"
+            )
         return Record(line.id, self._round, "pending", self._complete(line))
+
+    def _refuse_another_plan(self, named: list[tuple[Record, Line]]) -> None:
+        """An id without a tag could be any campaign's, so it is judged by its factors."""
+        pairs = [
+            (record.condition, _merged(record.condition, line.condition))
+            for record, line in named
+            if record.proposed and (ours := OUR_ID.fullmatch(line.id)) and not ours["tag"]
+        ]
+        if len(pairs) < 3:
+            return
+        planned, told = (self._space.positions(conditions) for conditions in zip(*pairs))
+        # A lab may run a whole round at one other value, or with one offset.
+        erratic = (np.ptp(told, axis=0) > 0) & (np.ptp(told - planned, axis=0) > _FAR)
+        far = ((np.abs(told - planned) > _FAR) & erratic).any(1).sum()
+        if far >= max(3, 0.4 * len(pairs)):
+            raise InputError(
+                f"{self._table.source} looks like the run sheet of another campaign: {far} of its "
+                f"{len(pairs)} rows are far from what was planned under their ids. If they were "
+                "really run so, tell it with `correct` (--correct)."
+            )
 
     def _add_unnamed(self, lines: list[Line], repeat: bool) -> None:
         """A result without an id answers pending work at its condition, if there is any."""
@@ -110,7 +98,8 @@ class Telling:
         for record in reversed(self._records.values()):
             if record.status == "pending":
                 waiting[record.condition].append(record)
-        matches = self._match([self._complete(line) for line in lines], list(waiting))
+        lines = [line._replace(condition=self._complete(line)) for line in lines]
+        matches = self._match([line.condition for line in lines], list(waiting))
         fresh, all_awaited = self._new_ids(), True
         for line in lines:
             queue = waiting.get(matches[line.condition], [])
@@ -130,10 +119,11 @@ class Telling:
         digest = hashlib.sha256("".join(content).encode()).hexdigest()
         # One result can recur by chance, but hardly a whole table.
         suspect = not all_awaited or len({line.response for line in lines}) > 2
-        if lines and not self._transaction.first_telling(digest) and suspect and not repeat:
+        if lines and not self._state.transaction.first_telling(digest) and suspect and not repeat:
             raise InputError(
-                f"{self._table.source} has no ids, and the same {len(lines)} results were told "
-                "before. If they are new measurements, tell them with `repeat` (--repeat)."
+                f"{self._table.source} has no ids, and what it holds, "
+                f"{counted(len(lines), 'result')}, was told before. If that is newly measured, "
+                "tell it with `repeat` (--repeat)."
             )
 
     def _match(self, told: list[Condition], waiting: list[Condition]) -> dict[Condition, Any]:
@@ -155,47 +145,73 @@ class Telling:
                 yield f"X-{number}"
 
     def _complete(self, line: Line) -> Condition:
-        for name, value in zip(self._space.names, line.condition):
-            if value is None:
-                self._table.position(name)
-                self._table.require(name, np.arange(len(self._table)) == line.row)
-        return line.condition
+        """A table without the column of an added factor is from before it was added."""
+        values = []
+        for factor, value in zip(self._space.factors, line.condition):
+            if value is None and (factor.past is None or self._table.has(factor.name)):
+                self._table.position(factor.name)
+                self._table.require(factor.name, np.arange(len(self._table)) == line.row)
+            values.append(factor.past if value is None else value)
+        return tuple(values)
 
     def _update(self, old: Record, line: Line, correct: bool) -> None:
-        condition = _merged(old.condition, line.condition)
-        earlier = old.response or (None,) * len(line.response)
-        # A missing value withdraws an earlier one only on request.
-        response = (
-            line.response
-            if correct and not _same(earlier, line.response)
-            else _merged(earlier, line.response)
+        state, earlier = self._state, old.response or (None,) * len(line.response)
+        triples = zip(earlier, line.response, line.given)
+        response = tuple(b if given and not _equal(a, b) else a for a, b, given in triples)
+        new = old._replace(
+            status=outcome_of(response, state.design.targets, state.columns),
+            condition=_merged(old.condition, line.condition),
+            response=response,
+            block=line.block or old.block,
+            extra={**(old.extra or {}), **line.extra} or None,
         )
-        status = "failed" if None in response else "done"
-        new = old._replace(status=status, condition=condition, response=response)
-        if None not in line.response:
-            new = new._replace(n=line.n, sd=line.sd, reason=None)
-        if new == old or (old.status == "done" and _same(_facts(old), _facts(new))):
+        if line.response[0] is not None or old.response is None:
+            new = new._replace(n=line.n, sd=line.sd)
+        if old.status in ("done", "failed", "excluded") and _same(
+            _facts(old._replace(response=earlier)), _facts(new)
+        ):
             self._counts["unchanged"] += 1
-            return
+            return self._keep(old._replace(block=new.block, extra=new.extra))
         clash = any(a is not None and a != b for a, b in zip(earlier, response))
-        if clash or old.status == "done":
-            if not correct:
-                before, after = ((r.response, r.condition) for r in (old, new))
-                raise InputError(
-                    f"{self._table.source}, row {self._table.numbers[line.row]}: {old.id} was told "
-                    f"as {before[0]} at {before[1]}, and is now {after[0]} at {after[1]}. "
-                    "To change it, tell it with `correct` (--correct)."
-                )
+        if old.status in ("done", "excluded"):
+            clash |= not _same((*old.condition, old.n, old.sd), (*new.condition, new.n, new.sd))
+        if clash and not correct:
+            raise InputError(
+                f"{self._table.source}, row {self._table.numbers[line.row]}: {old.id} was told as "
+                f"{self._describe(old)}, and is now {self._describe(new)}. To change it, tell it "
+                "with `correct` (--correct)."
+            )
+        if clash:
             self._changes.append(old._replace(status="corrected"))
-            self._counts["corrected"] += 1
-        else:
-            self._counts["added" if status == "done" else "failed"] += line.n
-        self._records[new.id] = new
-        self._changes.append(new)
+        self._counts["corrected" if clash else "added" if new.status == "done" else "failed"] += (
+            1 if clash else line.n
+        )
+        if old.status == "excluded" and not clash:
+            new = new._replace(status="excluded")
+        elif new.status == "done":
+            new = new._replace(reason=None)
+        self._rows[new.id] = f"row {self._table.numbers[line.row]} ({new.id})"
+        if old.proposed and new.condition != old.condition and line.id:
+            values = zip(self._space.names, old.proposed, new.condition)
+            moves = [f"{name} = {show(b)} for {show(a)}" for name, a, b in values if a != b]
+            self._moved += [f"{self._rows[new.id]} has {', '.join(moves)}"] if moves else []
+        return self._keep(new)
+
+    def _keep(self, record: Record) -> None:
+        if self._records.get(record.id) != record:
+            self._records[record.id] = record
+            self._changes.append(record)
+
+    def _describe(self, record: Record) -> str:
+        values = ", ".join(
+            f"{k} = {show(v)}" for k, v in zip(self._state.columns, record.response or ())
+        )
+        summary = f" (n = {record.n}, sd = {show(record.sd)})" if record.n > 1 else ""
+        return f"{values}{summary} at {self._space.describe(record.condition)}"
 
 
 def _facts(record: Record) -> tuple[Any, ...]:
-    return (*record.condition, *(record.response or ()), record.n, record.sd)
+    return (*record.condition, record.n, record.sd, *(record.response or ()))
 
 
 def _equal(a: Any, b: Any) -> bool:

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+CODE_WIDTH = 32
+_BCH_GENERATOR = 0o5423325
 
 
 @dataclass(frozen=True)
 class Axis:
     """Numbers from `low` to `high`: all of them, every `step`, or only `levels`.
 
-    A `categorical` axis holds the indices 0 to `high`, with one column each if there are three or
-    more.
+    A `categorical` axis holds the indices 0 to `high`, and then `retired` more that have results
+    but are not on offer. Three or more get a column each, or a shared code if they are many.
     """
 
     low: float
@@ -20,6 +24,7 @@ class Axis:
     step: float | None = None
     levels: tuple[float, ...] | None = None
     categorical: bool = False
+    retired: int = 0
 
     @property
     def size(self) -> float:
@@ -32,12 +37,32 @@ class Axis:
 
     @property
     def width(self) -> int:
-        return int(self.size) if self.categorical and self.size > 2 else 1
+        count = int(self.size) + self.retired if self.categorical else 0
+        return min(count, CODE_WIDTH) if count > 2 else 1
+
+    @property
+    def is_coded(self) -> bool:
+        return self.categorical and self.size + self.retired > CODE_WIDTH
+
+    @cached_property
+    def code(self) -> np.ndarray:
+        """Each category's columns. Any two categories are about √2 apart.
+
+        Many categories get the words of the extended BCH(31, 11) code, which differ in at least 12
+        of 32 places. Their columns share one lengthscale, so the cost does not grow with them.
+        """
+        count = int(self.size) + self.retired
+        if not self.is_coded:
+            return np.eye(count)
+        generator = (_BCH_GENERATOR >> np.arange(31)) & 1
+        basis = np.array([np.roll(generator, shift) for shift in range(11)])
+        words = ((np.arange(count)[:, None] >> np.arange(11)) & 1) @ basis % 2
+        return np.column_stack([words, words.sum(1) % 2]) / 8**0.5
 
     def share(self, values: np.ndarray) -> np.ndarray:
         """How far along the range each value is. A category keeps its index."""
         if self.categorical:
             return values
         if self.log:
-            return np.log(values / self.low) / (math.log(self.high / self.low) or 1.0)
+            return np.log(values.clip(1e-300) / self.low) / (math.log(self.high / self.low) or 1.0)
         return (values - self.low) / (self.high - self.low or abs(self.low) or 1.0)

@@ -5,42 +5,52 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bts_red._checks import InputError, check_number, check_option
+from bts_red._checks import InputError, check_integer, check_number, check_option
+from bts_red._names import MAX_CATEGORIES
 from bts_red.factors.axis import Axis
 from bts_red.tables.cells import find, is_number, label, parse_number
 from bts_red.tables.table import Table
 
-_KINDS = {
-    "categories": {"categories"},
-    "levels": {"levels", "log"},
-    "low": {"low", "high", "step", "integer", "log"},
+KINDS = {
+    "categories": {"categories", "retired", "past"},
+    "levels": {"levels", "log", "past"},
+    "low": {"low", "high", "step", "integer", "log", "digits", "past"},
 }
 
 
 @dataclass(frozen=True)
 class Factor:
-    """`values` lists the levels or categories, in the order of the numbers on `axis`."""
+    """`values` lists the levels or categories, in the order of the numbers on `axis`.
+
+    Attributes:
+        digits: The significant digits of a suggestion, if they are limited.
+        past: The value of runs from before the factor was added.
+        controls: The values that controls have, which may lie outside the range.
+    """
 
     name: str
     axis: Axis
     values: tuple[Any, ...] | None = None
     whole: bool = False
+    digits: int | None = None
+    past: Any = None
+    controls: tuple[Any, ...] = ()
 
     @classmethod
-    def parse(cls, name: str, spec: Mapping[str, Any]) -> Factor:
-        """Read `{low, high, step, integer, log}`, `{levels, log}` or `{categories}`."""
-        kind = next((k for k in _KINDS if isinstance(spec, Mapping) and k in spec), None)
-        if kind is None or not set(spec) <= _KINDS[kind] or (kind == "low" and "high" not in spec):
+    def parse(cls, name: str, spec: Mapping[str, Any], controls: Sequence[Any] = ()) -> Factor:
+        """Read `{low, high, step, integer, log, digits}`, `{levels, log}` or `{categories}`."""
+        kind = next((k for k in KINDS if isinstance(spec, Mapping) and k in spec), None)
+        if kind is None or not set(spec) <= KINDS[kind] or (kind == "low" and "high" not in spec):
             raise InputError(
-                f"Factor {name!r} must have `low` and `high` (with `step`, `integer` or `log`), "
-                f"or `levels`, or `categories`, got {spec!r}."
+                f"Factor {name!r} must have `low` and `high` (with `step`, `integer`, `log` or "
+                f"`digits`), or `levels`, or `categories`, got {spec!r:.300}."
             )
         log = spec.get("log", False)
         check_option(f"{name}.log", log, (True, False))
@@ -51,7 +61,49 @@ class Factor:
         )
         if log and not (factor.is_numeric and factor.axis.low > 0):
             raise InputError(f"Factor {name!r} must be positive for a log scale, got {spec!r}.")
-        return factor
+        past = [spec["past"]] if "past" in spec else []
+        if kind == "categories":
+            factor = factor._also([*spec.get("retired", ()), *past, *controls])  # noqa: SLF001
+        return replace(
+            factor,
+            digits=check_integer(f"{name}.digits", spec["digits"], 1, 15)
+            if "digits" in spec
+            else None,
+            past=factor.check(past[0]) if past else None,
+            controls=tuple(map(factor.check, controls)),
+        )
+
+    def _also(self, others: Sequence[Any]) -> Factor:
+        """With categories that are known, but not on offer."""
+        known = {label(value): value for value in (*(self.values or ()), *others)}
+        retired = len(known) - int(self.axis.size)
+        if len(known) > MAX_CATEGORIES:
+            raise InputError(
+                f"Factor {self.name!r} has {len(known):,} categories, past the limit of "
+                f"{MAX_CATEGORIES:,}. Leave out columns that only name a condition."
+            )
+        values = (*(self.values or ()), *list(known.values())[int(self.axis.size) :])
+        return replace(self, values=values, axis=replace(self.axis, retired=retired))
+
+    def check(self, value: Any) -> Any:
+        """`value` in this factor's own spelling. A number may lie outside the range."""
+        if self.is_numeric:
+            number = parse_number(value, ".") if isinstance(value, str) else value
+            number = check_number(self.name, value if number is None else number, -1e150, 1e150)
+            return int(number) if self._is_whole and number.is_integer() else number
+        values = self.values or ()
+        if label(value) in self._index:
+            return values[int(self._index[label(value)])]
+        if len(hits := find(value, values) or self._find_number(label(value))) != 1:
+            shown = f"{list(values[:30])}{' and more' * (len(values) > 30)}"
+            raise InputError(
+                f"{label(value)!r} is not one of {shown}, the values of {self.name!r}."
+            )
+        return values[hits[0]]
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.whole or all(isinstance(value, int) for value in self.values or [0.0])
 
     @classmethod
     def _range(cls, name: str, spec: Mapping[str, Any], log: bool) -> Factor:
@@ -103,7 +155,9 @@ class Factor:
         if axis.step is not None:
             stepped = _on_step(axis.low, axis.step, round((number - axis.low) / axis.step))
             return int(stepped) if self.whole else stepped
-        if not exact and axis.high > axis.low:
+        if not exact and self.digits:
+            number = float(f"{number:.{self.digits}g}")
+        elif not exact and axis.high > axis.low:
             reach = number * math.log(axis.high / axis.low) if axis.log else axis.high - axis.low
             number = round(number, 6 - math.floor(math.log10(reach)))
         return min(max(number, axis.low), axis.high)
@@ -112,23 +166,22 @@ class Factor:
         """This factor's column, with None for a blank."""
         if self.is_numeric:
             numbers = table.quantities(self.name, blanks=True)
-            if self.axis.log and (numbers <= 0).any():
-                row = int((numbers <= 0).argmax())
+            known_values = [value for value in (*self.controls, self.past) if value is not None]
+            if self.axis.log and (bad := (numbers <= 0) & ~np.isin(numbers, known_values)).any():
+                row = int(bad.argmax())
                 raise table.error(row, self.name, f"{numbers[row]:g} has no place on a log scale.")
-            whole = self.whole or all(isinstance(value, int) for value in self.values or [0.0])
+            whole = self._is_whole
             return [
                 None if math.isnan(x) else int(x) if whole and x.is_integer() else x
                 for x in numbers.tolist()
             ]
-        values = self.values or ()
         texts = [label(cell) for cell in table.cells(self.name)]
         known: dict[str, Any] = {"": None}
         for row, text in enumerate(texts):
-            if text not in known:
-                hits = find(text, values) or self._find_number(text)
-                if len(hits) != 1:
-                    raise table.error(row, self.name, f"{text!r} is not one of {list(values)}.")
-                known[text] = values[hits[0]]
+            try:
+                known[text] = known[text] if text in known else self.check(text)
+            except InputError as error:
+                raise table.error(row, self.name, str(error)) from error
         return [known[text] for text in texts]
 
     def _find_number(self, text: str) -> list[int]:

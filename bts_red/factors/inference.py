@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bts_red._words import listed
+
 
 def infer_factor(column: pd.Series) -> dict[str, Any]:
     """Categories for text, and else the observed range."""
@@ -26,13 +28,22 @@ def infer_factor(column: pd.Series) -> dict[str, Any]:
             steps = values / 10.0**power
             if np.abs(steps - steps.round()).max() < 1e-6:
                 return spec | {"step": float(f"1e{power}")}
-    return spec
+    return with_few_digits(spec)
+
+
+def with_few_digits(spec: dict[str, Any]) -> dict[str, Any]:
+    """A range without steps, limited to three significant digits, or more if it is narrow."""
+    low, high = spec["low"], spec["high"]
+    if "step" in spec or spec.get("integer") or not low < high:
+        return spec
+    narrowness = math.log10(max(abs(low), abs(high)) / (high - low))
+    return spec | {"digits": min(3 + max(round(narrowness), 0), 15)}
 
 
 def describe_factor(spec: dict[str, Any]) -> str:
     for kind in ("categories", "levels"):
         if kind in spec:
-            return f"{kind} {', '.join(map(str, spec[kind]))}"
+            return f"{kind} {listed(list(map(str, spec[kind])), 40, ', ')}"
     if spec["low"] == spec["high"]:
         return f"held at {spec['low']:.10g}"
     steps = f", in steps of {spec['step']:g}" if "step" in spec else ""

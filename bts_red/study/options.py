@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -23,16 +23,25 @@ class Options:
     noise_model: str = "log"
     initial_design: str = INITIAL_DESIGNS[0]
     seed: int = 0
+    robust: bool = True
+    probability: float = 0.95
+    per_round: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.seed is None:  # drawn once, so that it can be stored
             object.__setattr__(self, "seed", secrets.randbits(32))
+        names = [self.per_round] if isinstance(self.per_round, str) else self.per_round
+        if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+            raise InputError(f"`per_round` must list names of factors, got {self.per_round!r}.")
         for name, value in (
             ("omega", check_number("omega", self.omega, high=1.0)),
             ("beta", check_number("beta", self.beta)),
+            ("probability", check_number("probability", self.probability, high=0.999, above=True)),
+            ("per_round", list(names)),
             ("seed", check_integer("seed", self.seed, 0)),
         ):
             object.__setattr__(self, name, value)
+        check_option("robust", self.robust, (True, False))
         check_option("kernel", self.kernel, KERNELS)
         check_option("noise_model", self.noise_model, NOISE_MODELS)
         check_option("initial_design", self.initial_design, INITIAL_DESIGNS)

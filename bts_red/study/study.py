@@ -1,121 +1,170 @@
-"""The tensor layer in terms of named conditions."""
+"""The models of one set of observations, in terms of named conditions."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 
 from bts_red._checks import InputError
-from bts_red.batch import ReplicateBatch
+from bts_red.assessment.standing import Standing
 from bts_red.data import ReplicateData
 from bts_red.factors.space import Condition
-from bts_red.models.belief import Belief
-from bts_red.models.replicate_gp import ReplicateGP
-from bts_red.planning.initial import plan_initial_round
-from bts_red.planning.rounds import plan_round
-from bts_red.recommendation import best_tested
-from bts_red.sampling.objective import Goal
+from bts_red.models.belief import Belief, Beliefs
+from bts_red.models.replicate_gp import ReplicateGP, own_belief
+from bts_red.models.setup import Setup
+from bts_red.sampling.goal import Goal, Limit
+from bts_red.study.design import Design
 from bts_red.study.encoding import Encoding
-from bts_red.study.options import Options
-from bts_red.study.results import Carry, Estimate, Observation, Plan
+from bts_red.study.results import Observation, Observations
+
+_MAX_ROUND_BLOCKS = 500  # past that, neighbouring rounds share an effect
 
 
 class Study:
-    """Plans and recommends from one set of observations, and fits its model once, from cold.
+    """Fits each response's model once, from cold, so the same data always give the same answer.
 
-    With no warm start, the same data give the same batch whatever came before.
+    Attributes:
+        responses: Those that have a result. The others cannot be modelled yet.
     """
 
     def __init__(
-        self,
-        encoding: Encoding,
-        options: Options,
-        maximize: bool,
-        observations: Sequence[Observation],
+        self, design: Design, observations: Observations, device: str | torch.device = "cpu"
     ) -> None:
-        self.encoding, self.space, self.options = encoding, encoding.space, options
-        self.goal = Goal(options.omega, maximize, options.beta, options.allocator.beta_noise)
-        self.observations = observations
-        self._model: ReplicateGP | None = None
+        self.design, self.observations = design, observations
+        self.space, self.targets, self.options = design.space, design.targets, design.options
+        self.encoding = Encoding(design.space, device)
+        self.responses = [name for name in self.targets.responses if self.results(name)]
+        self._models: dict[str, ReplicateGP] = {}
+        self._standings: dict[Any, Standing] = {}
 
-    @property
-    def model(self) -> ReplicateGP:
-        if not self.observations:
-            raise InputError("There is no successful result yet, so nothing can be estimated.")
-        if self._model is None:
-            conditions, *summaries = zip(*(o[:4] for o in self.observations))
-            columns = (torch.tensor(column, dtype=torch.float64) for column in summaries)
-            data = ReplicateData.from_summary(self.encoding.encode(conditions), *columns)
-            options = {"kernel": self.options.kernel, "noise_model": self.options.noise_model}
-            self._model = ReplicateGP(data, bounds=self.encoding.bounds, **options).fit()  # type: ignore[arg-type]
-        return self._model
+    def results(self, name: str) -> list[Observation]:
+        """The observations of a response that are not failures."""
+        return [o for o in self.observations[name] if not math.isnan(o.mean)]
 
-    def plan(
-        self,
-        number: int,
-        pending: Sequence[Condition] = (),
-        carry: Carry = None,
-        fixed: Mapping[str, Any] | None = None,
-        max_conditions: int | None = None,
-    ) -> Plan:
-        """Round `number`, from 1. Until two conditions have results it is an initial design."""
-        encoding, options = self.encoding, self.options
-        if max_conditions is not None:
-            options = replace(
-                options, allocator=replace(options.allocator, max_conditions=max_conditions)
-            )
-        domain, tested = (
-            encoding.domain(fixed),
-            dict.fromkeys(o.condition for o in self.observations),
-        )
-        if len(tested) < 2:
-            taken = list(dict.fromkeys([*tested, *pending]))
-            X_taken = encoding.encode(taken) if taken else None
-            batch = plan_initial_round(
-                options.allocator,
-                domain,
-                options.seed,
-                options.initial_design,
-                None,
-                X_taken,
-                number,
-            )
-        else:
-            X = encoding.encode([carry[0]] if carry else [])
-            owed = (X[0], carry[1]) if carry else (None, 0)
-            previous = ReplicateBatch(X, torch.zeros(len(X)), number - 1, *owed)
-            belief, X_pending = Belief.of(self.model), encoding.encode(pending)
-            batch = plan_round(
-                belief, options.allocator, domain, self.goal, X_pending, previous, options.seed
-            )
-        conditions = [
-            tuple(
-                (fixed or {}).get(name, value) for name, value in zip(self.space.names, condition)
-            )
-            for condition in encoding.decode(batch.X)
-        ]
-        if batch.carry_X is None:
-            return Plan(conditions, batch.n.tolist(), None)
-        cut_short = conditions[int((batch.carry_X == batch.X).all(1).int().argmax())]
-        return Plan(conditions, batch.n.tolist(), (cut_short, batch.carry_n))
-
-    def until(self, number: int) -> "Study":
+    def until(self, number: int) -> Study:
         """The study as it stood after round `number`."""
-        earlier = [o for o in self.observations if o.round <= number]
-        return Study(self.encoding, self.options, self.goal.maximize, earlier)
+        earlier = {
+            name: [o for o in rows if o.round <= number] for name, rows in self.observations.items()
+        }
+        return Study(self.design, earlier, self.encoding.device)
 
+    def belief(self, name: str) -> Belief:
+        if not self.results(name):
+            of = f" for {name!r}" if self.responses else ""
+            raise InputError(f"There is no successful result{of} yet, so nothing can be estimated.")
+        if name not in self._models:
+            self._models[name] = self._fit(name)
+        return own_belief(self._models[name])
+
+    @cached_property
+    def beliefs(self) -> Beliefs:
+        if not set(self.targets.objectives) & set(self.responses):
+            self.belief(self.targets.main)
+        return Beliefs.of(*map(self.belief, self.responses))
+
+    @cached_property
     def tested(self) -> list[Condition]:
-        """The conditions in the order of the model's data."""
-        distinct = list(dict.fromkeys(o.condition for o in self.observations))
+        """The conditions in the order of `beliefs.X`."""
+        distinct = list({o.condition: 0 for name in self.responses for o in self.results(name)})
         by_row = dict(zip(map(tuple, self.encoding.encode(distinct).tolist()), distinct))
-        return [by_row[tuple(row)] for row in self.model.data.X.tolist()]
+        return [by_row[tuple(row)] for row in self.beliefs.X.tolist()]
 
-    def recommend(self, omega: float | None = None, criterion: str = "posterior") -> Estimate:
-        """The best tested condition; one outside the space only if there is no other."""
-        goal = self.goal if omega is None else Goal(omega, self.goal.maximize)
-        belief, tested = Belief.of(self.model), self.tested()
-        allowed = self.encoding.allows(tested)
-        best = best_tested(belief, goal, criterion, allowed if allowed.any() else None)
-        row = int((belief.X == best.X).all(1).int().argmax())
-        return Estimate(tested[row], best.mean.item(), best.sem.item(), best.noise_var.item())
+    def goal(self, omega: float | None = None) -> Goal:
+        """The targets, as far as their responses have results."""
+        targets, options, eye = self.targets, self.options, np.eye(2 * len(self.responses))
+        size, place = len(self.responses), self.responses.index
+        signs = {
+            k: 1.0 if up else -1.0 for k, up in targets.objectives.items() if k in self.responses
+        }
+        limits = [
+            Limit(tuple(eye[size + place(name)]), bound**2)
+            if kind == "max_sd"
+            else Limit(tuple((sign := 1 if kind == "max" else -1) * eye[place(name)]), sign * bound)
+            for name, limit in targets.limits.items()
+            for kind, bound in limit.items()
+            if name in self.responses
+        ]
+        goal = Goal(
+            options.omega if omega is None else omega,
+            beta=options.beta,
+            beta_noise=options.allocator.beta_noise,
+            objectives=tuple(tuple(sign * eye[place(name), :size]) for name, sign in signs.items()),
+            limits=tuple(limits),
+            probability=options.probability,
+        )
+        if not targets.thresholds:
+            return goal
+        worst = [sign * targets.thresholds.get(name, math.nan) for name, sign in signs.items()]
+        return goal.referring_to(np.array(worst), self.beliefs)
+
+    def standing(
+        self,
+        omega: float | None = None,
+        criterion: str = "posterior",
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Standing:
+        """Of the `tested` conditions. One outside the space wins only if there is no other."""
+        key = repr((omega, criterion, fixed))
+        if key not in self._standings:
+            beliefs, allowed = self.beliefs, self.encoding.allows(self.tested, fixed)
+            self._standings[key] = Standing.of(beliefs, self.goal(omega), criterion, allowed)
+        return self._standings[key]
+
+    def blocks(self, name: str) -> list[tuple[int, tuple[int, str | None]]] | None:
+        """For each observation its round, and its block within that; None if they are ignored."""
+        if not (self.options.robust or self.design.block):
+            return None
+        rows = self.observations[name]
+        stride = 1 + len({o.round for o in rows}) // _MAX_ROUND_BLOCKS
+        return [(o.round - o.round % stride, (o.round, o.block)) for o in rows]
+
+    def _fit(self, name: str) -> ReplicateGP:
+        conditions, *summaries = zip(*(o[:4] for o in self.observations[name]))
+        mean, var, n = (torch.tensor(column, dtype=torch.float64) for column in summaries)
+        block = None
+        if (blocks := self.blocks(name)) is not None:
+            # A finer block goes by the place of its first row, which leads back to its label.
+            first = {inner: row for row, (_, inner) in reversed(list(enumerate(blocks)))}
+            block = torch.tensor([(number, first[inner]) for number, inner in blocks])
+            block = block if any(label for _, label in first) else block[:, 0]
+        data = ReplicateData.from_summary(
+            self.encoding.encode(conditions), mean, var, n, block=block
+        )
+        exact = len(self.targets.responses) > 1 and _is_noiseless(self.results(name))
+        model = _EncodedGP(
+            data,
+            bounds=self.encoding.bounds,
+            noise_fn=_no_noise if exact else None,
+            kernel=self.options.kernel,
+            noise_model=self.options.noise_model,
+            robust=self.options.robust,
+        )
+        model.ties = self.encoding.ties
+        return model.fit()
+
+
+class _EncodedGP(ReplicateGP):
+    """A model that knows which of its inputs make up the code of one factor."""
+
+    ties: np.ndarray | None = None
+
+    def _setup(self) -> Setup:
+        return replace(super()._setup(), ties=self.ties)
+
+
+def _is_noiseless(results: Sequence[Observation]) -> bool:
+    """Whether replicates always agree, though conditions differ, as those of a computed cost do."""
+    values = {o.condition: o.mean for o in results}
+    repeats = sum(o.n if o.var == 0 else 1 for o in results) - len(values)
+    agree = all(o.mean == values[o.condition] and not o.var > 0 for o in results)
+    return agree and repeats >= 2 and len(set(values.values())) > max(2, len(values) / 4)
+
+
+def _no_noise(X: torch.Tensor) -> torch.Tensor:
+    return torch.zeros_like(X[..., 0])

@@ -1,13 +1,16 @@
+import multiprocessing
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
 from bts_red import Campaign
+from bts_red.campaign import running
 from tests.campaign.campaigns import make, truth
+from tests.campaign.fatal import dies_at_c
 from tests.helpers import local_cluster
 
 
@@ -44,7 +47,8 @@ def test_an_interrupted_run_resumes_without_repeating_work(expected, tmp_path):
     campaign = Campaign.open(tmp_path / "c.db")
     campaign.run(counted, rounds=2)
     assert (len(seeds), len(set(seeds))) == (25, 24)
-    assert_frame_equal(campaign.export(), expected)
+    untagged = campaign.export().assign(id=lambda frame: frame["id"].str[:6])
+    assert_frame_equal(untagged, expected)
 
 
 def test_exceptions_timeouts_and_nan_fail_one_replicate_with_the_reason():
@@ -89,3 +93,68 @@ def test_a_dask_cluster_survives_a_worker_killed_in_mid_round(tmp_path):
     reference.run(lambda parameters, seed: seed, rounds=2)
     assert marker.exists()
     assert_frame_equal(campaign.export(), reference.export())
+
+
+def assert_only_the_guilty_failed(campaign):
+    export = campaign.export()
+    assert ((export["status"] == "failed") == (export["kind"] == "c")).all()
+    assert set(export["status"]) == {"done", "failed"}
+
+
+def test_case_29_a_replicate_that_kills_its_process_fails_alone():
+    campaign = make(budget=6)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        campaign.run(dies_at_c, rounds=2, executor=pool, progress=False)
+    assert_only_the_guilty_failed(campaign)
+
+
+def test_case_29_a_replicate_that_kills_its_dask_worker_fails_alone(tmp_path):
+    import dask
+    from distributed import Client
+
+    campaign = make({"x": {"levels": [1]}, "kind": {"categories": list("abc")}}, budget=3, n_max=1)
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(1, tmp_path) as cluster,
+        Client(cluster) as client,
+    ):
+        campaign.run(
+            dies_at_c, rounds=1, executor=client.get_executor(), timeout=30, progress=False
+        )
+    assert_only_the_guilty_failed(campaign)
+
+
+def test_case_29_work_that_is_never_heard_of_again_fails_after_the_timeout(monkeypatch):
+    class Forgetful(ThreadPoolExecutor):
+        def submit(self, function, objective, parameters, *rest):
+            return (
+                Future()
+                if parameters["kind"] == "c"
+                else super().submit(function, objective, parameters, *rest)
+            )
+
+    monkeypatch.setattr(running, "_GRACE_SECONDS", 0)
+    campaign = make(budget=6)
+    with Forgetful(2) as pool:
+        campaign.run(dies_at_c, rounds=1, executor=pool, timeout=0.5, progress=False)
+    assert_only_the_guilty_failed(campaign)
+
+
+def test_case_30_a_shutdown_that_cancels_the_work_leaves_it_pending():
+    campaign, submitted = make(), threading.Semaphore(0)
+
+    class Counting(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            future = super().submit(*arguments)
+            submitted.release()
+            return future
+
+    def objective(parameters):
+        for _ in range(12):
+            submitted.acquire()
+        pool.shutdown(wait=False, cancel_futures=True)
+        return 1.0
+
+    with Counting(1) as pool, pytest.raises(CancelledError):
+        campaign.run(objective, rounds=1, executor=pool, progress=False)
+    assert campaign.pending()["n"].sum() >= 11 and campaign.status()["failed"][0] == 0

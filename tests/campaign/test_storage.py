@@ -2,13 +2,16 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import PureWindowsPath
 
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
 from bts_red import Campaign
+from bts_red.campaign.storage import address
 from bts_red.tables.writing import to_csv
 from tests.campaign.campaigns import make, measure, play
 from tests.helpers import SAMPLES
@@ -52,8 +55,8 @@ def start(code, path):
 def test_case_11_a_reopened_campaign_proposes_the_same_batch_with_its_carry_over(tmp_path):
     options = {"seed": 4, "effective_noise": 1e-12, "n_max": 5}
     kept, stored = play(make(**options), 2), play(make(path=tmp_path / "c.db", **options), 2)
-    with stored._store.transaction() as transaction:
-        (x, kind), owed = transaction.last_round()[1]
+    with stored._journal.open() as state:
+        (x, kind), owed = state.last_round()[1]
     batch = Campaign.open(tmp_path / "c.db").ask()
     assert_frame_equal(batch, kept.ask())
     assert batch.set_index(["x", "kind"])["n"][x, kind] >= owed > 0
@@ -120,3 +123,80 @@ def test_users_text_is_never_sql(tmp_path):
     campaign = make({text: {"categories": [text, "b"]}}, path=tmp_path / "a?b#c %.db")
     campaign.tell(pd.DataFrame({"id": [text], text: [text], "y": [1]}))
     assert Campaign.open(tmp_path / "a?b#c %.db").export()[text].tolist() == [text]
+
+
+KILLED_BEFORE_THE_COMMIT = """
+add_change = Transaction.add_change
+def stall(self, *change):
+    add_change(self, *change)
+    self.run("PRAGMA cache_size = 1")
+    self.run("UPDATE replicates SET reason = hex(randomblob(9000))")
+    print("writing", flush=True)
+    input()
+Transaction.add_change = stall
+campaign.amend(budget=30)
+"""
+
+
+def test_a_kill_during_a_migration_and_an_amendment_loses_nothing(tmp_path):
+    path = shutil.copy(SAMPLES / "campaign-v1.db", tmp_path)
+    with start(KILLED_BEFORE_THE_COMMIT, path) as process:
+        assert process.stdout.readline().strip() == b"writing"
+        process.kill()
+    campaign = Campaign.open(path)
+    assert campaign.changes().empty
+    campaign.amend(budget=30)
+    assert to_csv(campaign.export()) == (SAMPLES / "campaign-v1.csv").read_text()
+    assert campaign.ask()["n"].sum() == 30
+
+
+def test_a_file_of_format_2_opens_whole_and_continues(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "campaign-v2.db", tmp_path))
+    assert to_csv(campaign.export()) == (SAMPLES / "campaign-v2.csv").read_text()
+    assert campaign.changes()["action"].tolist() == ["exclude", "amend", "amend"]
+    assert campaign.tell(measure(campaign.pending(run_sheet=True)).assign(cost=1.0))["added"] == 12
+    assert campaign.ask()["n"].sum() == 12
+
+
+def test_case_27_threads_that_tell_a_campaign_in_memory_lose_nothing():
+    campaign = make()
+
+    def tell(number):
+        return campaign.tell(
+            pd.DataFrame({"id": [f"n{number}"], "x": 1.0, "kind": "a", "y": number})
+        )
+
+    with ThreadPoolExecutor(4) as pool:
+        assert (
+            sum(counts["added"] for counts in pool.map(tell, range(80)))
+            == len(campaign.export())
+            == 80
+        )
+
+
+LIMITED = """
+import resource, signal
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))
+def create():
+    Campaign({"x": {"levels": [1]}}, response="y", budget=2, path=sys.argv[1] + "2")
+for attempt in (lambda: tell("many", 3000), create):
+    try:
+        attempt()
+    except ValueError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no limit on file size")
+def test_case_28_a_refused_write_names_its_cause_and_leaves_no_stub(tmp_path):
+    make(path=(path := tmp_path / "c.db"))
+    with start(LIMITED, path) as process:
+        said = process.stdout.read().decode()
+    assert said.count("limit on file size") == 2 and "damaged" not in said
+    assert Campaign.open(path).export().empty and [p.name for p in tmp_path.iterdir()] == ["c.db"]
+
+
+def test_case_28_a_unc_path_has_no_host_in_its_address():
+    assert address(PureWindowsPath(r"\\lab\share\a b.db")) == "file:////lab/share/a%20b.db?mode=rw"
+    assert address(PureWindowsPath(r"C:\a.db")) == "file:///C:/a.db?mode=rw"

@@ -46,14 +46,18 @@ def test_a_changed_value_needs_a_request_and_the_old_one_is_kept(asked):
     assert dict(zip(history["status"], history["y"])) == {"corrected": results["y"][0], "done": 7}
 
 
-def test_a_failed_replicate_may_still_get_its_value_and_never_loses_it(asked):
+def test_case_26_a_failure_may_get_its_value_but_a_value_is_withdrawn_only_on_request(asked):
     campaign, results = asked
     failure = results[:1].assign(y=math.nan)
-    assert [campaign.tell(part) for part in (failure, results[:1], failure)] == [
+    assert [campaign.tell(part) for part in (failure, failure, results[:1])] == [
         {"added": 0, "failed": 0, "corrected": 0, "unchanged": 0} | {key: 1}
-        for key in ("failed", "added", "unchanged")
+        for key in ("failed", "unchanged", "added")
     ]
+    with pytest.raises(ValueError, match=r"told as y = [-\d.]+ at x = .*is now y = NA.*`correct`"):
+        campaign.tell(failure)
     assert campaign.export()["y"][0] == results["y"][0]
+    assert campaign.tell(failure, correct=True)["corrected"] == 1
+    assert campaign.status()[["done", "failed"]].to_numpy().tolist() == [[0, 1]]
 
 
 def test_case_16_a_result_is_matched_by_id_and_modelled_where_it_ran():

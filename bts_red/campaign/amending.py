@@ -1,0 +1,187 @@
+"""Changes in mid-course: to the settings, and to which results count."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from bts_red._checks import InputError
+from bts_red._words import show
+from bts_red.campaign.journal import State
+from bts_red.campaign.records import outcome_of
+from bts_red.campaign.settings import DEFAULTS, make_settings, plain
+from bts_red.factors.factor import KINDS, Factor
+from bts_red.study.design import Design
+from bts_red.tables.cells import label
+
+_MAY_BE_NONE = (
+    "n_min",
+    "n_max",
+    "num_rounds",
+    "max_conditions",
+    "block",
+    "block_size",
+    "candidates",
+)
+
+
+def amended(state: State, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings with `changes`. TOML has no null, so False also takes a setting away."""
+    old, space = state.settings, state.design.space
+    changes = {k: None if v is False and k in _MAY_BE_NONE else v for k, v in changes.items()}
+    given = {key: old[key] for key in DEFAULTS} | old["options"]
+    if old["candidates"] is not None:
+        given["candidates"] = pd.DataFrame(old["candidates"], columns=space.names)
+    if "effective_noise" in changes and old["options"]["n_min"] == (
+        1 if old["options"]["effective_noise"] == "auto" else 2
+    ):
+        given["n_min"] = None  # it was the default of the old rule
+    if "objectives" in changes:
+        given |= {"response": None, "maximize": True}
+    if "response" in changes:
+        given["objectives"] = None
+        given["maximize"] = state.design.targets.objectives.get(
+            str(changes["response"]), old["maximize"]
+        )
+    given |= changes
+    given["factors"] = _factors(state, changes.get("factors", {}))
+    given["limits"] = _merged("limits", old["limits"] or {}, changes.get("limits", {}))
+    settings = make_settings(given, state.columns)
+    # Stored rows list their values by place, so the factors that they know stay first.
+    names = list(dict.fromkeys([*given["factors"], *settings["factors"]]))
+    if settings["candidates"] is not None:
+        order = [list(settings["factors"]).index(name) for name in names]
+        settings["candidates"] = [[row[j] for j in order] for row in settings["candidates"]]
+    settings["factors"] = {name: settings["factors"][name] for name in names}
+    _check_against_records(state, Design.parse(settings), settings["columns"])
+    return {"first_columns": len(state.columns)} | old | settings
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """For each setting that changed, what it was and what it is."""
+
+    def flat(settings: Mapping[str, Any]) -> dict[str, Any]:
+        rows = settings["candidates"]
+        return {
+            **{key: settings[key] for key in DEFAULTS if key != "limits"},
+            "candidates": rows and [list(row) for row in rows],
+            **settings["options"],
+            **{
+                f"{key}.{name}": v
+                for key in ("factors", "limits")
+                for name, v in (settings[key] or {}).items()
+            },
+        }
+
+    before, after = flat(old), flat(new)
+    keys = [key for key in before | after if before.get(key) != after.get(key)]
+    return {key: [before.get(key), after.get(key)] for key in keys}
+
+
+def exclude(state: State, ids: Iterable[str] | str, reason: str | None, undo: bool) -> int:
+    """Leave results out, or take them back. It returns how many changed."""
+    if not undo and not (isinstance(reason, str) and label(reason) and reason.isprintable()):
+        raise InputError(
+            f"`reason` must say on one line why the results are left out, got {reason!r}."
+        )
+    current, changed = state.current, {}
+    for given in ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]:
+        name = label(given).upper()
+        record = current.get(name) or current.get(f"{name}-{state.settings.get('tag')}")
+        if record is None or record.status in ("pending", "discarded"):
+            raise InputError(f"`ids` has {given!r}, for which this campaign has no result.")
+        if undo and record.status == "excluded":
+            status = outcome_of(record.response, state.design.targets, state.columns)
+            changed[record.id] = record._replace(status=status, reason=None)
+        elif not undo and (record.status, record.reason) != ("excluded", reason):
+            changed[record.id] = record._replace(status="excluded", reason=reason)
+    state.transaction.save(changed.values())
+    if changed:
+        state.transaction.add_change(
+            "include" if undo else "exclude", {"ids": list(changed), "reason": reason}
+        )
+    return len(changed)
+
+
+def _merged(name: str, old: Mapping[str, Any], changes: Any) -> dict[str, Any]:
+    """Named entries change key by key."""
+    if not isinstance(changes, Mapping):
+        raise InputError(f"`{name}` must map names to their settings, got {changes!r}.")
+    merged = dict(old)
+    for key, change in plain(changes).items():
+        if isinstance(change, Mapping):
+            both = {**old.get(key, {}), **change}
+            change = {
+                k: v for k, v in both.items() if v is not None and (v is not False or k == "past")
+            }
+        merged[key] = change
+    return {key: value for key, value in merged.items() if value not in (None, False, {})}
+
+
+def _factors(state: State, changes: Any) -> dict[str, Any]:
+    old = state.settings["factors"]
+    specs = _merged("factors", old, changes)
+    if gone := [name for name in old if name not in specs]:
+        raise InputError(
+            f"The factor {gone[0]!r} cannot be removed, since results depend on it. Hold it at one "
+            "value instead."
+        )
+    for j, name in enumerate(old):
+        if not isinstance(changes.get(name), Mapping):
+            continue
+        if kind := next((k for k in KINDS if k in changes[name] and k not in old[name]), None):
+            specs[name] = {key: value for key, value in specs[name].items() if key in KINDS[kind]}
+        if state.records and specs[name].get("past") != old[name].get("past"):
+            raise InputError(f"`{name}.past` cannot change: it is the value that stored runs had.")
+        if isinstance(offered := specs[name].get("categories"), list):
+            used = {
+                label(c[j]): c[j] for r in state.records for c in (r.condition, r.proposed) if c
+            }
+            used = {
+                key: value for key, value in used.items() if key not in set(map(label, offered))
+            }
+            specs[name] = {k: v for k, v in specs[name].items() if k != "retired"}
+            specs[name] |= {"retired": list(used.values())} if used else {}
+    return specs
+
+
+def _check_against_records(state: State, design: Design, columns: list[str]) -> None:
+    old, records = state.design.space.factors, state.records
+    for j, factor in enumerate(design.space.factors if records else ()):
+        if j >= len(old):
+            if factor.past is None:
+                raise InputError(
+                    f"The new factor {factor.name!r} needs `past`, the value that earlier runs had."
+                )
+        elif factor != old[j]:
+            for value in {c[j] for r in records for c in (r.condition, r.proposed) if c}:
+                _check_value(factor, value)
+    done = [record for record in records if record.status == "done"]
+    for name in design.targets.objectives:
+        places = [columns.index(column) for column in design.targets.responses[name]]
+        if any(
+            r.response and all(j < len(r.response) and r.response[j] is not None for j in places)
+            for r in done
+        ):
+            return
+    if done:
+        raise InputError(
+            f"No stored result has {' or '.join(map(repr, design.targets.objectives))}, so all of "
+            "them would stop counting. Add a response under `limits` or `objectives`, or start a "
+            "new campaign."
+        )
+
+
+def _check_value(factor: Factor, value: Any) -> None:
+    if factor.is_numeric:
+        readable = not isinstance(value, str | bool) and (
+            value > 0 or not factor.axis.log or value in (*factor.controls, factor.past)
+        )
+    else:
+        readable = label(value) in map(label, factor.values or ())
+    if not readable:
+        raise InputError(
+            f"Stored runs have {factor.name} = {show(value)}, which the new settings of that "
+            "factor could not place. Keep that value among its levels, and keep a scale that holds "
+            "it."
+        )

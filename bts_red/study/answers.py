@@ -1,0 +1,186 @@
+"""A study's answers as the frames that users see."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from bts_red._checks import InputError
+from bts_red._device import fetch
+from bts_red._random import Stream
+from bts_red._words import listed, rounded
+from bts_red.assessment import gain
+from bts_red.assessment.estimates import WIDENING
+from bts_red.assessment.standing import MOSTLY, Standing
+from bts_red.factors.space import Condition
+from bts_red.planning.thompson import maximize_paths
+from bts_red.study.study import Study
+from bts_red.tables.layout import with_columns
+
+
+class Answer(NamedTuple):
+    """A standing, and the conditions in it, which are `tested` unless none had the held values."""
+
+    study: Study
+    standing: Standing
+    conditions: Sequence[Condition]
+    held: Mapping[str, Any]
+    tested: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        study: Study,
+        omega: float | None = None,
+        criterion: str = "posterior",
+        fixed: Mapping[str, Any] | None = None,
+    ) -> "Answer":
+        for name in study.targets.objectives:
+            study.belief(name)
+        encoding, held = study.encoding, study.space.hold(fixed)
+        if not held or encoding.allows(study.tested, held).any():
+            return cls(study, study.standing(omega, criterion, held or None), study.tested, held)
+        if criterion == "empirical":
+            raise InputError(f"No tested condition has {held}, so none can be judged empirically.")
+        goal, stream = study.goal(omega), Stream(study.options.seed, 2**28, encoding.device)
+        with torch.no_grad():
+            picks = [
+                maximize_paths(
+                    study.beliefs,
+                    encoding.domain(held),
+                    replace(goal, beta=beta, beta_noise=beta),
+                    24,
+                    stream,
+                    None,
+                )
+                for beta in (0.0, 1.0)
+            ]
+        rows = [dict(zip(study.space.names, c)) | held for c in encoding.decode(torch.cat(picks))]
+        conditions = list(dict.fromkeys(tuple(row.values()) for row in rows))
+        standing = Standing.of(study.beliefs, goal, criterion, X=encoding.encode(conditions))
+        return cls(study, standing, conditions, held, tested=False)
+
+    @property
+    def best(self) -> Condition:
+        return self.conditions[self.standing.chosen[0]]
+
+    def recommendation(self) -> pd.DataFrame:
+        return self._frame(self.standing.chosen)
+
+    def ranking(self) -> pd.DataFrame:
+        rows = self.standing.order
+        frame = self._frame(rows, n=self.standing.counts()[rows])
+        return with_columns(frame, {"p_best": self.standing.p_best[rows]})
+
+    def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The estimates. With one objective, its columns have no prefix."""
+        targets, estimates, columns = self.study.targets, self.standing.estimates, {}
+        for name in targets.responses:
+            prefix = "" if [name] == list(targets.objectives) else f"{name}_"
+            for key in ("mean", "sem", "noise_var"):
+                columns[prefix + key] = np.full(len(rows), np.nan)
+                if name in self.study.responses:
+                    columns[prefix + key] = getattr(estimates, key)[
+                        self.study.responses.index(name), rows
+                    ]
+        if targets.limits:
+            columns["p_feasible"] = self.standing.feasibility[rows] * (
+                np.nan if self._unjudged else 1
+            )
+        return columns
+
+    def potential_gain(self) -> float:
+        if self._unjudged:
+            return np.inf
+        domain = self.study.encoding.domain(self.held)
+        return gain.potential_gain(self.standing, domain, self.study.options.seed)
+
+    @torch.no_grad()
+    def gains_over_controls(self) -> list[tuple[str, Condition, float, float]]:
+        """For each objective and control, by how much the best condition is higher, and the sem."""
+        study, gains = self.study, []
+        for name in study.targets.objectives:
+            for control in study.design.controls:
+                other = control.condition(study.space, dict(zip(study.space.names, self.best)))
+                columns = [study.space.names.index(factor) for factor in control.values]
+                if any(
+                    all(o.condition[j] == other[j] for j in columns) for o in study.results(name)
+                ):
+                    belief, X = study.belief(name), study.encoding.encode([self.best, other])
+                    mean, slope = belief.expand(belief.mean.mean(X))
+                    contrast = slope * slope.new_tensor([1, -1])
+                    variance = WIDENING * contrast @ belief.sceptical.mean.covariance(X) @ contrast
+                    host = fetch(gain=mean[0] - mean[1], sem=variance.clamp_min(0).sqrt())
+                    gains.append((name, other, float(host.gain), float(host.sem)))
+        return gains
+
+    def cautions(self) -> list[str]:
+        """What makes the recommendation unfit for use as it stands."""
+        standing, targets, cautions = self.standing, self.study.targets, []
+        if self._unjudged:
+            names = listed([repr(name) for name in self._unjudged], separator=", ")
+            cautions.append(f"There is no result for {names} yet, so its limit was not judged.")
+        if not standing.eligible.any():
+            cautions.append(
+                f"No tested condition meets the limits ({targets.describe_limits()}) with "
+                f"probability {standing.goal.probability:.0%}. The nearest is shown, and its "
+                f"chance is {standing.feasibility[standing.chosen[0]]:.0%}."
+            )
+        for row in standing.chosen:
+            if standing.failing[row] > MOSTLY:
+                cautions.append(
+                    f"Runs mostly fail at {self.study.space.describe(self.conditions[row])}: about "
+                    f"{rounded(100 * standing.failing[row])}% of them. The estimate is of those "
+                    "that do not."
+                )
+        return cautions
+
+    def warn(self) -> None:
+        for caution in self.cautions():
+            warnings.warn(caution, UserWarning, stacklevel=3)
+
+    @property
+    def _unjudged(self) -> list[str]:
+        return [name for name in self.study.targets.limits if name not in self.study.responses]
+
+    def _frame(self, rows: np.ndarray, **first: np.ndarray) -> pd.DataFrame:
+        frame = self.study.space.frame([self.conditions[row] for row in rows])
+        return with_columns(frame, first | self.columns(rows))
+
+
+@torch.no_grad()
+def wild_values(study: Study) -> pd.DataFrame:
+    """A row for each value that the model does not trust, with what it expects there."""
+    found = []
+    for name in study.responses:
+        rows = [study.observations[name][row] for row in study.belief(name).wild.tolist()]
+        X = study.encoding.encode([o.condition for o in rows])
+        found += [(o, name, e) for o, e in zip(rows, study.belief(name).estimate(X).tolist())]
+    columns = {
+        "id": [o.id for o, _, _ in found],
+        "response": [name for _, name, _ in found],
+        "value": [o.mean for o, _, _ in found],
+        "expected": [expected for _, _, expected in found],
+    }
+    return with_columns(study.space.frame([o.condition for o, _, _ in found]), columns)
+
+
+def block_shifts(study: Study) -> pd.DataFrame:
+    """A row for each round and each block within one, with its `shift` and that shift's `sem`."""
+    rows = []
+    for name in study.responses:
+        if (shifts := study.belief(name).shifts) is not None:
+            host = fetch(labels=shifts.labels, mean=shifts.mean, var=shifts.covariance.diagonal())
+            for (kind, number), mean, var in zip(
+                host.labels.astype(int).tolist(), host.mean, host.var
+            ):
+                first = study.observations[name][number] if kind else None
+                place = (
+                    (number, None) if first is None else (first.round, first.block or "none given")
+                )
+                rows.append((name, *place, mean, max(var, 0) ** 0.5))
+    return pd.DataFrame(rows, columns=["response", "round", "block", "shift", "sem"])

@@ -1,0 +1,126 @@
+"""A study's next round, with its controls, its held factors and its blocks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from bts_red._checks import InputError
+from bts_red._random import Stream
+from bts_red.assessment.confirmation import plan_confirmation
+from bts_red.batch import ReplicateBatch
+from bts_red.factors.space import Condition
+from bts_red.planning.budget import Budget
+from bts_red.planning.initial import plan_initial_round
+from bts_red.planning.rounds import plan_round
+from bts_red.planning.thompson import maximize_paths
+from bts_red.study.results import Carry, Plan, Request
+from bts_red.study.study import Study
+
+
+def plan(
+    study: Study, number: int, pending: Sequence[Condition], carry: Carry, request: Request
+) -> Plan:
+    """Round `number`, from 1. Until two conditions have results it is an initial design."""
+    space, (budget, blocks) = study.space, study.design.budget(request.budget)
+    if request.max_conditions is not None:
+        budget = replace(budget, max_conditions=request.max_conditions)
+    held = space.hold(request.fixed)
+    if set(study.options.per_round) - set(held):
+        leading = dict(zip(space.names, _lead(study, number, pending, held, request.confirm)))
+        held = {name: leading[name] for name in study.options.per_round} | held
+    if request.confirm:
+        conditions, counts, owed = _confirm(study, number, budget, held)
+    else:
+        conditions, counts, owed = _search(study, number, pending, carry, budget, held)
+    controls = [(control.condition(space, held), control.n) for control in study.design.controls]
+    return Plan(conditions, counts, owed, controls, blocks)
+
+
+def lay_out(plan: Plan, rng: np.random.Generator) -> list[tuple[int, Condition]]:
+    """Each run's block and condition, by block and in random order within it.
+
+    Runs are dealt out like cards, so a condition's replicates fall in as many blocks as they can.
+    """
+    runs = [condition for condition, n in zip(plan.conditions, plan.counts) for _ in range(n)]
+    dealt = [(place % plan.blocks, condition) for place, condition in enumerate(runs)]
+    dealt += [(b, c) for b in range(plan.blocks) for c, n in plan.controls for _ in range(n)]
+    return sorted((dealt[index] for index in rng.permutation(len(dealt))), key=lambda run: run[0])
+
+
+def _has_model(study: Study) -> bool:
+    return any(
+        len({o.condition for o in study.results(name)}) >= 2 for name in study.targets.objectives
+    )
+
+
+def _initial(
+    study: Study, number: int, pending: Sequence[Condition], budget: Budget, held: Mapping[str, Any]
+) -> ReplicateBatch:
+    """A design that keeps away from what was tried, and from what failed."""
+    tried = [o.condition for rows in study.observations.values() for o in rows]
+    taken, options = list(dict.fromkeys([*tried, *pending])), study.options
+    domain, X = study.encoding.domain(held), study.encoding.encode(taken) if taken else None
+    return plan_initial_round(budget, domain, options.seed, options.initial_design, None, X, number)
+
+
+@torch.no_grad()
+def _lead(
+    study: Study, number: int, pending: Sequence[Condition], held: Mapping[str, Any], confirm: bool
+) -> Condition:
+    """The condition whose values the `per_round` factors take: the round's first Thompson pick."""
+    encoding = study.encoding
+    if confirm:
+        return study.tested[study.standing(fixed=held).chosen[0]]
+    if not _has_model(study):
+        return encoding.decode(_initial(study, number, pending, study.options.allocator, held).X)[0]
+    beliefs = study.beliefs.expecting(encoding.encode(pending)).sceptical
+    stream = Stream(study.options.seed, 2**29 + number, encoding.device)
+    return encoding.decode(
+        maximize_paths(beliefs, encoding.domain(held), study.goal(), 1, stream, None)
+    )[0]
+
+
+def _search(
+    study: Study,
+    number: int,
+    pending: Sequence[Condition],
+    carry: Carry,
+    budget: Budget,
+    held: Mapping[str, Any],
+) -> tuple[list[Condition], list[int], Carry]:
+    encoding = study.encoding
+    if _has_model(study):
+        X = encoding.encode([carry[0]] if carry else [])
+        owed = (X[0], carry[1]) if carry else (None, 0)
+        previous = ReplicateBatch(X, torch.zeros(len(X)), number - 1, *owed)
+        search = (encoding.domain(held), study.goal(), encoding.encode(pending))
+        batch = plan_round(study.beliefs, budget, *search, previous, study.options.seed)
+        tested = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
+    else:
+        batch, tested = _initial(study, number, pending, budget, held), {}
+    # A rerun keeps every digit that it was told with, or it would count as another condition.
+    conditions = [
+        tuple(
+            held.get(name, value)
+            for name, value in zip(study.space.names, tested.get(tuple(x), new))
+        )
+        for x, new in zip(batch.X.tolist(), encoding.decode(batch.X))
+    ]
+    if batch.carry_X is None:
+        return conditions, batch.n.tolist(), None
+    cut_short = conditions[int((batch.carry_X == batch.X).all(1).int().argmax())]
+    return conditions, batch.n.tolist(), (cut_short, batch.carry_n)
+
+
+def _confirm(
+    study: Study, number: int, budget: Budget, held: Mapping[str, Any]
+) -> tuple[list[Condition], list[int], Carry]:
+    if not study.responses:
+        raise InputError("There is no successful result yet, so there is nothing to confirm.")
+    allowed, domain = study.encoding.allows(study.tested, held), study.encoding.domain(held)
+    batch = plan_confirmation(study.beliefs, budget, domain, study.goal(), number, allowed)
+    tested = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
+    return [tested[tuple(x)] for x in batch.X.tolist()], batch.n.tolist(), None

@@ -1,0 +1,35 @@
+"""Gross values among observations, for commands that must stay quick. It needs no torch."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bts_red._screen import screen
+from bts_red._words import counted, listed, show
+from bts_red.study.results import Observation, Observations
+
+
+def gross_values(rows: Sequence[Observation]) -> list[Observation]:
+    rows = [o for o in rows if not math.isnan(o.mean)]
+    conditions = pd.factorize(pd.Series([o.condition for o in rows], dtype=object))[0]
+    blocks = pd.factorize(pd.Series([(o.round, o.block) for o in rows], dtype=object))[0]
+    y, single = np.array([o.mean for o in rows]), np.array([o.n == 1 for o in rows])
+    return [rows[index] for index in screen(conditions, y, single, blocks).nonzero()[0]]
+
+
+def screening_notes(observations: Observations, names: dict[str, str] | None = None) -> list[str]:
+    """With `names`, only the results of those ids, each under the name given."""
+    items = [
+        f"{o.id if names is None else names[o.id]}, {name} = {show(o.mean)}"
+        for name, rows in observations.items()
+        for o in gross_values(rows)
+        if names is None or o.id in names
+    ]
+    if not items:
+        return []
+    return [
+        f"Far from the other results, so check for a slip: {counted(len(items), 'wild value')}. "
+        f"{listed(items, 20)}."
+    ]

@@ -1,0 +1,107 @@
+"""Which responses are modelled, which are optimized, and which are limited. It needs no torch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bts_red._checks import InputError, check_number, check_option
+from bts_red._names import MAX_OBJECTIVES
+from bts_red._words import show
+
+_WORDING = {"min": "{} at least {}", "max": "{} at most {}", "max_sd": "the sd of {} at most {}"}
+
+
+@dataclass(frozen=True)
+class Targets:
+    """A response is a weighted sum of measured columns, most often of just one.
+
+    Attributes:
+        responses: Each one's weights. Objectives come first.
+        objectives: For each, whether it is maximized.
+        limits: For some responses, any of `min`, `max` and `max_sd`.
+        thresholds: For some objectives, the worst value of interest.
+    """
+
+    responses: Mapping[str, Mapping[str, float]]
+    objectives: Mapping[str, bool]
+    limits: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    thresholds: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, response: Any, maximize: bool, objectives: Any, limits: Any) -> Targets:
+        """Read the arguments of a campaign."""
+        check_option("maximize", maximize, (True, False))
+        if (response is None) == (objectives is None):
+            received = "neither" if response is None else "both"
+            raise InputError(f"Give exactly one of `response` and `objectives`, got {received}.")
+        if objectives is None:
+            weights = {response: 1.0} if isinstance(response, str) else response
+            if not isinstance(weights, Mapping) or not weights:
+                raise InputError(
+                    f"`response` must be a name, or names with weights, got {response!r}."
+                )
+            weights = {k: check_number(f"response.{k}", w, -math.inf) for k, w in weights.items()}
+            responses, directions = {sum_name(weights): weights}, {sum_name(weights): maximize}
+        else:
+            directions = _directions(objectives, maximize)
+            responses = {name: {name: 1.0} for name in directions}
+        if not isinstance(limits or {}, Mapping):
+            raise InputError(f"`limits` must map responses to their limits, got {limits!r}.")
+        checked = {name: check_limit(name, limit) for name, limit in (limits or {}).items()}
+        others = {name: {name: 1.0} for name in checked if name not in responses}
+        return cls(responses | others, directions, checked)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for weights in self.responses.values() for name in weights))
+
+    @property
+    def main(self) -> str:
+        return next(iter(self.objectives))
+
+    def describe_limits(self) -> str:
+        return " and ".join(
+            _WORDING[kind].format(name, show(bound))
+            for name, limit in self.limits.items()
+            for kind, bound in limit.items()
+        )
+
+
+def sum_name(weights: Mapping[str, float]) -> str:
+    terms = [str(name) if w == 1 else f"{w:g} × {name}" for name, w in weights.items()]
+    return " + ".join(terms).replace("+ -", "− ")
+
+
+def check_limit(name: str, limit: Any) -> dict[str, float]:
+    if not (isinstance(limit, Mapping) and set() < set(limit) <= set(_WORDING)):
+        raise InputError(
+            f"The limit on {name!r} must have `min`, `max` or `max_sd`, got {limit!r}."
+        )
+    checked = {
+        kind: check_number(
+            f"limits.{name}.{kind}", bound, 0 if kind == "max_sd" else -math.inf, above=True
+        )
+        for kind, bound in limit.items()
+    }
+    if checked.get("min", -math.inf) > checked.get("max", math.inf):
+        raise InputError(
+            f"The limit on {name!r} has a `min` of {show(checked['min'])}, above its `max` of "
+            f"{show(checked['max'])}."
+        )
+    return checked
+
+
+def _directions(objectives: Any, maximize: bool) -> dict[str, bool]:
+    if not (isinstance(objectives, Mapping) and 2 <= len(objectives) <= MAX_OBJECTIVES):
+        raise InputError(
+            f"`objectives` must map 2 to {MAX_OBJECTIVES} names to 'max' or 'min', got "
+            f"{objectives!r}. For one, give `response`."
+        )
+    if not maximize:
+        raise InputError("`maximize` does not apply to `objectives`: give each its own direction.")
+    for name, direction in objectives.items():
+        check_option(f"objectives.{name}", direction, ("max", "min"))
+    return {name: direction == "max" for name, direction in objectives.items()}
