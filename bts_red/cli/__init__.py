@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from bts_red.cli import campaigns, files
+from bts_red.cli import answers, campaigns, files, suggest
 
 
 class _Group(click.Group):
@@ -39,5 +39,9 @@ def main(device: str) -> None:
     """
 
 
-for _command in (files.inspect, files.suggest, *campaigns.COMMANDS):
+for _command in (
+    *(files.inspect, suggest.suggest, campaigns.init, campaigns.ask, campaigns.tell),
+    *(campaigns.status, answers.best, answers.rank, answers.report),
+    *(campaigns.amend, campaigns.exclude, campaigns.export),
+):
     main.add_command(_command)

@@ -1,23 +1,23 @@
-"""Commands that work on a campaign's file."""
+"""Commands that set up a campaign, and that put work into it and take it out."""
 
 from __future__ import annotations
 
-import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from bts_red._words import counted
 from bts_red.cli import shared
+from bts_red.cli.toml import read_settings
 
 if TYPE_CHECKING:
     from bts_red.campaign.campaign import Campaign
 
-_MAX_SETTINGS_BYTES = 2**20
-_campaign_argument = click.argument("path", metavar="CAMPAIGN", type=shared.EXISTING_FILE)
+campaign_argument = click.argument("path", metavar="CAMPAIGN", type=shared.EXISTING_FILE)
 
 
-def _open(path: Path, device: str = "cpu") -> Campaign:
+def open_campaign(path: Path, device: str = "cpu") -> Campaign:
     from bts_red.campaign.campaign import Campaign
 
     return Campaign.open(path, device=device)
@@ -26,7 +26,8 @@ def _open(path: Path, device: str = "cpu") -> Campaign:
 @click.command()
 @click.argument("settings", type=shared.EXISTING_FILE)
 @click.argument("path", metavar="[CAMPAIGN]", type=shared.NEW_FILE, required=False)
-def init(settings: Path, path: Path | None) -> None:
+@shared.robust_option
+def init(settings: Path, path: Path | None, no_robust: bool) -> None:
     """Start a campaign from a TOML file. CAMPAIGN defaults to its name with .db.
 
     \b
@@ -41,27 +42,12 @@ def init(settings: Path, path: Path | None) -> None:
       pH = { low = 2.5, high = 6.5, step = 0.1 }
       variety = { categories = ["early", "late"] }
     """
-    with settings.open("rb") as file:
-        content = file.read(_MAX_SETTINGS_BYTES + 1)
-    if len(content) > _MAX_SETTINGS_BYTES:
-        raise click.ClickException(f"{settings} is past the limit of 1 MB for a settings file.")
-    try:
-        wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        given = tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise click.ClickException(f"{settings} is not valid UTF-8 TOML: {error}") from error
-    for key in ("budget", "response"):
+    from bts_red.campaign.campaign import Campaign
+
+    given = read_settings(settings) | ({"robust": False} if no_robust else {})
+    for key in ("budget", "objectives" if "objectives" in given else "response"):
         if key not in given:
             raise click.ClickException(f"{settings} needs `{key}`, above the first [section].")
-    for key in sorted({"path", "device", "self"} & set(given)):
-        raise click.ClickException(f"{settings}: `{key}` is not a setting of a campaign.")
-
-    from bts_red.campaign.campaign import Campaign
-    from bts_red.tables.table import Table
-
-    if "candidates" in given:
-        given["candidates"] = Table.read(settings.parent / str(given["candidates"]), [])
-        shared.say(given["candidates"].notes)
     path = path or settings.with_suffix(".db")
     try:
         Campaign(**given, path=path)
@@ -71,12 +57,15 @@ def init(settings: Path, path: Path | None) -> None:
 
 
 @click.command()
-@_campaign_argument
+@campaign_argument
 @click.option(
     "--run-sheet", is_flag=True, help="A row for each replicate, with an id, in random order."
 )
 @click.option("--pending", is_flag=True, help="Show the work already asked for, and plan nothing.")
 @click.option("--discard-pending", is_flag=True, help="Give up on work that has no result yet.")
+@click.option("--confirm", is_flag=True, help="Test nothing new, and separate the leaders.")
+@click.option("--budget", type=int, help="This round's budget, in place of the campaign's.")
+@shared.fix_option
 @shared.device_option
 @shared.output_options
 def ask(
@@ -84,6 +73,9 @@ def ask(
     run_sheet: bool,
     pending: bool,
     discard_pending: bool,
+    confirm: bool,
+    budget: int | None,
+    fixed: list[tuple[str, str]],
     device: str,
     output: Path | None,
     force: bool,
@@ -94,18 +86,21 @@ def ask(
     Examples:
       bts-red ask trial.db
       bts-red ask trial.db --run-sheet --output round2.xlsx
+      bts-red ask trial.db --budget 12 --fix temperature=35
+      bts-red ask trial.db --confirm
       bts-red ask trial.db --pending
     """
-    if pending and discard_pending:
-        raise click.UsageError("Give --pending or --discard-pending, not both.")
+    if pending and (discard_pending or confirm or fixed or budget is not None):
+        raise click.UsageError("--pending plans nothing, so it goes with no option of a new round.")
     shared.check_output(output, force, path)
-    campaign = _open(path, device)
+    campaign = open_campaign(path, device)
     if pending:
         shared.emit(campaign.pending(run_sheet=run_sheet), output, force)
         return
     if not discard_pending and (waiting := campaign.status()["pending"].sum()):
-        shared.say([f"{waiting} replicates are still pending; this round is in addition to them."])
-    work = campaign.ask(run_sheet=run_sheet, discard_pending=discard_pending)
+        shared.say([f"Still pending: {counted(waiting, 'replicate')}. This round is in addition."])
+    request = {"confirm": confirm, "budget": budget, "fixed": dict(fixed)}
+    work = campaign.ask(run_sheet=run_sheet, discard_pending=discard_pending, **request)  # type: ignore[arg-type]
     try:
         shared.emit(work, output, force)
     except OSError as error:
@@ -113,9 +108,18 @@ def ask(
             f"{error}. The round is recorded: get it with --pending."
         ) from error
 
+    from bts_red.campaign.campaign import study_of
+    from bts_red.study.notes import data_notes
+    from bts_red.study.spending import spending_notes
+
+    study = study_of(campaign)
+    rows = work if run_sheet else work.loc[work.index.repeat(work.iloc[:, -1])]
+    runs = list(rows[study.space.names].itertuples(index=False, name=None))
+    shared.say([*data_notes(study), *spending_notes(study.design, runs, budget)])
+
 
 @click.command()
-@_campaign_argument
+@campaign_argument
 @click.argument("file", type=shared.EXISTING_FILE)
 @shared.names_option(
     "--response", "The column of results, if named otherwise; several are replicates."
@@ -133,6 +137,7 @@ def tell(
     count: str | None,
     correct: bool,
     repeat: bool,
+    unit: str | None,
     **reading: Any,
 ) -> None:
     """Store the results in a file. A blank stays pending; NA, n.d. or - is a failure.
@@ -143,18 +148,35 @@ def tell(
       bts-red tell trial.db earlier.csv --response rep1,rep2,rep3
       bts-red tell trial.db round2.xlsx --correct
     """
-    from bts_red.campaign.campaign import columns_of
-    from bts_red.tables.table import Table
+    from bts_red.campaign.campaign import design_of
+    from bts_red.tables.reading import read_table
+    from bts_red.tables.units import merge_units
 
-    campaign = _open(path)
-    factors, responses = columns_of(campaign)
-    table = Table.read(file, ["id", *factors], response or list(responses), **reading)
+    campaign = open_campaign(path)
+    design = design_of(campaign)
+    names, columns = design.space.names, design.targets.columns
+    letters = [*response, *filter(None, (sd, sem, count, unit))]
+    table = read_table(
+        file,
+        ["id", *names],
+        response,
+        optional=[] if response else columns,
+        letters=letters,
+        **reading,
+    )
+    if unit is not None:
+        table = merge_units(
+            table,
+            unit,
+            list(filter(table.has, names)),
+            response or list(filter(table.has, columns)),
+        )
     counts = campaign.tell(
         table,
         replicates=response or None,
         sd=sd,
         sem=sem,
-        count=count,
+        count=shared.count_or_column(count, table),
         correct=correct,
         repeat=repeat,
     )
@@ -165,73 +187,90 @@ def tell(
 
 
 @click.command()
-@_campaign_argument
+@campaign_argument
 def status(path: Path) -> None:
-    """Count each round's conditions and replicates.
+    """Count each round's conditions and replicates, and list what was changed.
 
     \b
     Example:
       bts-red status trial.db
     """
-    shared.emit(_open(path).status())
+    from bts_red.campaign.campaign import design_of
+
+    campaign = open_campaign(path)
+    shared.emit(campaign.status())
+    changes = campaign.changes().itertuples(index=False)
+    shared.say(
+        f"After round {n}: {action} {subject}{': ' * bool(text)}{text}"
+        for n, action, subject, text in changes
+    )
+    if not design_of(campaign).options.robust:
+        shared.say(
+            [
+                "This campaign takes every value as it stands. To allow for wild values, long "
+                "tails, shifts between rounds and failures, put `robust = true` in a TOML file and "
+                f"run `bts-red amend {path} FILE`. `block` and `block_size` are turned on in the "
+                "same way."
+            ]
+        )
 
 
 @click.command()
-@_campaign_argument
-@click.option("--omega", type=float, help="Judge by this ω, and not by the campaign's.")
-@click.option(
-    "--criterion",
-    type=click.Choice(["posterior", "empirical", "lcb"]),
-    default="posterior",
-    help="Judge by the model, by raw results, or by a lower bound.",
-)
-@shared.device_option
-def best(path: Path, omega: float | None, criterion: str, device: str) -> None:
-    """Recommend a tested condition, with its mean, standard error and noise variance.
-
-    \b
-    Example:
-      bts-red best trial.db --omega 0.5
-    """
-    shared.emit(_open(path, device).recommend(omega=omega, criterion=criterion))
-
-
-@click.command()
-@_campaign_argument
-@click.option(
-    "-o", "--output", type=shared.NEW_FILE, help="Defaults to the campaign's name with .html."
-)
-@shared.force_option
-@shared.names_option("--factors", "One or two factors across which to plot.")
-@shared.device_option
-def report(path: Path, output: Path | None, force: bool, factors: list[str], device: str) -> None:
-    """Write the recommendation and its plots as one HTML file.
-
-    \b
-    Example:
-      bts-red report trial.db --output report.html --factors pH,ammonium
-    """
-    output = output or path.with_suffix(".html")
-    shared.check_output(output, force, path)
-
-    from bts_red.report import write_report
-
-    write_report(_open(path, device), output, factors=factors or None, overwrite=force)
-    shared.say([f"Wrote {output}."])
-
-
-@click.command()
-@_campaign_argument
+@campaign_argument
 @shared.output_options
 def export(path: Path, output: Path | None, force: bool) -> None:
-    """Give back every replicate, with failed, pending and corrected ones.
+    """Give back every replicate, with failed, pending, excluded and corrected ones.
 
     \b
     Example:
       bts-red export trial.db --output everything.csv
     """
     shared.check_output(output, force, path)
-    shared.emit(_open(path).export(), output, force)
+    shared.emit(open_campaign(path).export(), output, force)
 
 
-COMMANDS = (init, ask, tell, status, best, report, export)
+@click.command()
+@campaign_argument
+@click.argument("settings", type=shared.EXISTING_FILE)
+def amend(path: Path, settings: Path) -> None:
+    """Change the settings that a TOML file names. The rest stay, and so do all results.
+
+    \b
+    Example:
+      bts-red amend trial.db wider.toml
+
+    \b
+    where wider.toml holds:
+      budget = 60
+      [factors]
+      pH = { high = 8 }
+      light = { low = 100, high = 400, past = 200 }  # new; earlier runs had 200
+    """
+    campaign, changes = open_campaign(path), read_settings(settings)
+    before = len(campaign.changes())
+    try:
+        campaign.amend(**changes)
+    except ValueError as error:
+        raise click.ClickException(f"{settings}: {error}") from error
+    made = campaign.changes()[before:]
+    shared.say(
+        [f"Changed {row.subject} {row.detail}." for row in made.itertuples()]
+        or ["Nothing changed."]
+    )
+
+
+@click.command()
+@campaign_argument
+@click.argument("ids", nargs=-1, required=True)
+@click.option("--reason", help="Why the results are left out.")
+@click.option("--undo", is_flag=True, help="Take the results back.")
+def exclude(path: Path, ids: tuple[str, ...], reason: str | None, undo: bool) -> None:
+    """Leave results out of the model. They stay in the export.
+
+    \b
+    Examples:
+      bts-red exclude trial.db R2-007 R2-008 --reason "tray dropped"
+      bts-red exclude trial.db R2-007 --undo
+    """
+    changed = open_campaign(path).exclude(ids, reason=reason, undo=undo)
+    shared.say([f"{'Took back' if undo else 'Left out'} {counted(changed, 'result')}."])

@@ -10,8 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from bts_red._words import counted
+
 if TYPE_CHECKING:
     import pandas as pd
+
+    from bts_red.tables.table import Table
 
 Decorator = Callable[[Any], Any]
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -31,13 +35,28 @@ def split_names(
     return names
 
 
+def split_pairs(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    for text in given:
+        if not text.partition("=")[0].strip() or "=" not in text:
+            raise click.BadParameter(f"{text!r} is not NAME=VALUE.")
+    return [
+        (name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in given)
+    ]
+
+
+def count_or_column(count: str | None, table: Table) -> str | int | None:
+    return int(count) if count and count.isdecimal() and not table.has(count) else count
+
+
 def names_option(flag: str, text: str, required: bool = False) -> Decorator:
     return click.option(
         flag, multiple=True, required=required, callback=split_names, metavar="NAMES", help=text
     )
 
 
-def _together(*options: Decorator) -> Decorator:
+def together(*options: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for option in reversed(options):
             command = option(command)
@@ -53,21 +72,42 @@ def _inherit_device(context: click.Context, option: click.Parameter, given: str 
 device_option = click.option(
     "--device", callback=_inherit_device, help="Where the model runs, such as cuda."
 )
-summary_options = _together(
+summary_options = together(
     click.option("--sd", metavar="NAME", help="For summaries: the column of standard deviations."),
     click.option("--sem", metavar="NAME", help="For summaries: the column of standard errors."),
-    click.option("--count", metavar="NAME", help="For summaries: the column of replicate counts."),
+    click.option(
+        "--count", metavar="NAME", help="For summaries: the column of counts, or one count."
+    ),
 )
-reading_options = _together(
+reading_options = together(
     click.option("--sheet", help="The sheet of an XLSX workbook."),
     click.option(
         "--missing", multiple=True, help="A marker of a missing result, as in --missing=-1."
     ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
     click.option("--encoding", help="A text file's encoding, if in doubt, such as cp1250."),
+    click.option(
+        "--where",
+        multiple=True,
+        metavar="NAME=VALUE",
+        callback=split_pairs,
+        help="Read only such rows.",
+    ),
+    click.option(
+        "--unit", metavar="NAME", help="Average the rows of each pot or run into one replicate."
+    ),
 )
+fix_option = click.option(
+    "--fix",
+    "fixed",
+    multiple=True,
+    metavar="NAME=VALUE",
+    callback=split_pairs,
+    help="Hold a factor at a value.",
+)
+robust_option = click.option("--no-robust", is_flag=True, help="Take every value as it stands.")
 force_option = click.option("--force", is_flag=True, help="Replace the output file if it exists.")
-output_options = _together(
+output_options = together(
     click.option("-o", "--output", type=NEW_FILE, help="Write a CSV, TSV or XLSX file instead."),
     force_option,
 )
@@ -98,7 +138,7 @@ def emit(frame: pd.DataFrame, output: Path | None = None, force: bool = False) -
 
     if output is not None:
         write_table(frame, output, force)
-        say([f"Wrote {len(frame)} rows to {output}."])
+        say([f"Wrote {counted(len(frame), 'row')} to {output}."])
     elif sys.stdout.isatty() and len(frame):
         click.echo(frame.to_string(index=False, na_rep="", float_format="{:.7g}".format))
     else:

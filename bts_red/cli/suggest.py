@@ -1,96 +1,51 @@
-"""Commands that work on a file of results alone."""
+"""From a file of results to the next batch, with no state."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from bts_red.cli import shared
+from bts_red.cli.expressions import parse_constraint, parse_limits
+from bts_red.cli.files import file_options, response_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-def _file_options(command: Any) -> Any:
-    for option in (
-        shared.reading_options,
-        shared.summary_options,
-        shared.names_option("--categorical", "Factors to read as categories, whatever they hold."),
-        shared.names_option("--response", "The column of results; several are replicates.", True),
-        shared.names_option("--factors", "The columns that describe a condition.", True),
-        click.argument("file", type=shared.EXISTING_FILE),
-    ):
-        command = option(command)
-    return command
-
-
-def _read(
-    file: Path,
-    factors: list[str],
-    response: list[str],
-    categorical: list[str],
-    sd: str | None,
-    sem: str | None,
-    count: str | None,
-    **reading: Any,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each row's condition, and the results in the form of `Layout.read`."""
-    import pandas as pd
-
-    from bts_red.tables.layout import Layout
-    from bts_red.tables.table import Table
-
-    layout, labels = Layout(response, sd, sem, count), _among(factors, "--categorical", categorical)
-    table = Table.read(file, factors, layout.columns, **reading)
-    results = layout.read(table, factors)
-    conditions = pd.DataFrame({name: table.factor(name, name in labels) for name in factors})
-    for name, column in conditions.select_dtypes("number").items():
-        if (column == column.round()).all() and column.abs().max() < 1e15:
-            conditions[name] = column.astype(int)
-    found = results["mean"].notna()
-    if not found.any():
-        raise click.ClickException(f"{table.source} has no result in {response}.")
-    tested = len(conditions.iloc[results["row"][found]].drop_duplicates())
-    total = (
-        f"Read {results['n'][found].sum()} values at {tested} conditions; {(~found).sum()} missing."
-    )
-    shared.say([*table.notes, total])
-    return conditions, results
-
-
-def _among(factors: list[str], option: str, names: list[str]) -> list[str]:
-    from bts_red.tables.cells import find
-
-    for name in names:
-        if len(find(name, factors)) != 1:
-            raise click.BadParameter(
-                f"{name!r} is not among the factors {factors}.", param_hint=option
-            )
-    return [factors[find(name, factors)[0]] for name in names]
+    from bts_red.study.design import Design
+    from bts_red.study.results import Observations, Request
 
 
 @click.command()
-@_file_options
-def inspect(**options: Any) -> None:
-    """Show how a file is read: each condition with n, mean and sd.
-
-    \b
-    Examples:
-      bts-red inspect results.csv --factors pH,ammonium --response area
-      bts-red inspect plates.xlsx --sheet May --factors dose --response rep1,rep2,rep3
-      bts-red inspect means.csv --factors dose --response mean --sd sd --count n
-    """
-    from bts_red.tables.layout import summarize
-
-    shared.emit(summarize(*_read(**options)))
-
-
-@click.command()
-@_file_options
+@file_options
 @click.option("--budget", required=True, type=int, help="The replicates in the next round.")
 @click.option("--minimize", is_flag=True, help="Seek the lowest response.")
+@click.option(
+    "--objective",
+    "objectives",
+    multiple=True,
+    metavar="NAME=max|min",
+    callback=shared.split_pairs,
+    help="In place of --response, one of two to four objectives.",
+)
+@click.option(
+    "--limit", "limits", multiple=True, help='On a mean or an sd: "protein>=40", "sd(yield)<=2".'
+)
+@click.option(
+    "--constraint",
+    "constraints",
+    multiple=True,
+    help='On factors: "a + 2*b <= 10", "at most 2 of a,b,c".',
+)
+@click.option(
+    "--no-mixture", is_flag=True, help="Do not keep the total of columns that always add up."
+)
+@shared.fix_option
+@shared.robust_option
 @click.option("--omega", default=1.0, help="Below 1, prefer reproducible conditions.")
 @click.option("--setup-cost", default=0.0, help="The price of each condition, in replicates.")
 @click.option("--max-conditions", type=int, help="The most distinct conditions.")
@@ -112,7 +67,15 @@ def inspect(**options: Any) -> None:
 def suggest(
     output: Path | None,
     force: bool,
+    response: list[str],
     minimize: bool,
+    objectives: list[tuple[str, str]],
+    limits: tuple[str, ...],
+    constraints: tuple[str, ...],
+    no_mixture: bool,
+    fixed: list[tuple[str, str]],
+    no_robust: bool,
+    device: str,
     ranges: tuple[str, ...],
     levels: list[str],
     log: list[str],
@@ -126,22 +89,90 @@ def suggest(
       bts-red suggest results.csv --factors pH,ammonium --response area --budget 50
       bts-red suggest results.csv --factors pH,ammonium --response area --budget 50 \\
           --range pH=3:7:0.1 --setup-cost 2 --output next.xlsx
+      bts-red suggest trial.csv --factors variety --response yield --budget 40 \\
+          --block field --limit "protein>=40"
     """
+    from bts_red.campaign.settings import make_settings
+    from bts_red.cli.results import read_results
+    from bts_red.study.design import Design
+    from bts_red.study.results import Request
+
     shared.check_output(output, force, options["file"])
-    method = ("budget", "omega", "setup_cost", "max_conditions", "n_min", "n_max", "seed", "device")
+    if bool(response) == bool(objectives):
+        raise click.UsageError("Give exactly one of --response and --objective.")
+    method = ("budget", "omega", "setup_cost", "max_conditions", "n_min", "n_max", "seed")
     settings = {name: value for name in method if (value := options.pop(name)) is not None}
-    conditions, results = _read(**options)
-    specs = _factor_settings(conditions, ranges, levels, log, linear)
+    responses = (
+        {response_name(response): response}
+        if response
+        else {name: [name] for name, _ in objectives}
+    )
+    limited = {_spelled(name, responses): limit for name, limit in parse_limits(limits).items()}
+    responses |= {name: [name] for name in limited if name not in responses}
+    results = read_results(responses=responses, **options)
+    specs = _factor_settings(results.conditions, ranges, levels, log, linear)
+    rules = [parse_constraint(text, list(specs)) for text in constraints]
+    rules += _describe_search(results.conditions, specs, keep_totals=not no_mixture)
+    settings |= (
+        {"response": response_name(response)} if response else {"objectives": dict(objectives)}
+    )
+    settings |= {
+        "factors": specs,
+        "maximize": not minimize,
+        "limits": limited,
+        "constraints": rules,
+    }
+    design = Design.parse(make_settings(settings | {"robust": not no_robust}))
+    design = replace(design, block=options["block"])  # which may be a factor too
+    _plan(design, results.observations, device, Request(fixed=dict(fixed)), output, force)
 
-    from bts_red.campaign.campaign import Campaign
-    from bts_red.tables.layout import free_name
 
-    mean, sd, n = (free_name(name, specs) for name in ("mean", "sd", "n"))
-    campaign = Campaign(specs, response=mean, maximize=not minimize, **settings)
-    frame = conditions.iloc[results["row"]].reset_index(drop=True)
-    frame[[mean, sd, n]] = results[["mean", "sd", "n"]]
-    campaign.tell(frame, sd=sd, count=n)
-    shared.emit(campaign.ask(), output, force)
+def _plan(
+    design: Design,
+    observations: Observations,
+    device: str,
+    request: Request,
+    output: Path | None,
+    force: bool,
+) -> None:
+    from bts_red.campaign.views import counts_frame
+    from bts_red.study.answers import Answer
+    from bts_red.study.notes import data_notes
+    from bts_red.study.rounds import plan
+    from bts_red.study.spending import spending_notes
+    from bts_red.study.study import Study
+
+    study = Study(design, observations, device)
+    planned = plan(study, 1, (), None, request)
+    runs = [condition for condition, n in zip(planned.conditions, planned.counts) for _ in range(n)]
+    shared.emit(counts_frame(runs, design.space), output, force)
+    notes = [*Answer.of(study).cautions(), *data_notes(study, "widen it with --range")]
+    shared.say([*notes, *spending_notes(design, runs)])
+
+
+def _spelled(name: str, responses: Mapping[str, list[str]]) -> str:
+    """The response that has this column, or else the column's own name."""
+    from bts_red.tables.cells import find
+
+    return next((response for response, columns in responses.items() if find(name, columns)), name)
+
+
+def _describe_search(
+    conditions: pd.DataFrame, specs: dict[str, dict[str, Any]], keep_totals: bool
+) -> list[dict[str, Any]]:
+    """Say what will be searched, and return the constraints that keep the totals of mixtures."""
+    from bts_red.factors.inference import describe_factor
+    from bts_red.factors.mixtures import describe_mixture, find_mixtures, keep_total
+
+    mixtures = list(find_mixtures(conditions)) if keep_totals else []
+    rules = [keep_total(specs, *mixture) for mixture in mixtures]
+    shared.say(["Searching (override with --range, --levels, --log, --linear or --categorical):"])
+    shared.say(f"  {name}: {describe_factor(spec)}" for name, spec in specs.items())
+    shared.say(
+        f"{describe_mixture(conditions, *mixture)}; --no-mixture turns that off."
+        for mixture in mixtures
+    )
+    return rules
 
 
 def _factor_settings(
@@ -151,7 +182,8 @@ def _factor_settings(
     log: list[str],
     linear: list[str],
 ) -> dict[str, dict[str, Any]]:
-    from bts_red.factors.inference import describe_factor, infer_factor
+    from bts_red.cli.results import among
+    from bts_red.factors.inference import infer_factor, with_few_digits
 
     specs = {name: infer_factor(conditions[name]) for name in conditions}
     numeric = [name for name, spec in specs.items() if "low" in spec]
@@ -163,17 +195,15 @@ def _factor_settings(
             numbers = []
         if not name or len(numbers) not in (2, 3):
             raise click.BadParameter(f"{text!r} is not NAME=LOW:HIGH[:STEP].", param_hint="--range")
-        (name,) = _among(numeric, "--range", [name])
+        (name,) = among(numeric, "--range", [name])
         scale = {"log": True} if specs[name].get("log") and numbers[0] > 0 else {}
-        specs[name] = dict(zip(("low", "high", "step"), numbers)) | scale
-    for name in _among(numeric, "--levels", levels):
+        specs[name] = with_few_digits(dict(zip(("low", "high", "step"), numbers)) | scale)
+    for name in among(numeric, "--levels", levels):
         specs[name] = {
             "levels": sorted(set(conditions[name])),
             "log": specs[name].get("log", False),
         }
     for option, names in (("--log", log), ("--linear", linear)):
-        for name in _among(numeric, option, names):
+        for name in among(numeric, option, names):
             specs[name]["log"] = option == "--log"
-    shared.say(["Searching (override with --range, --levels, --log, --linear or --categorical):"])
-    shared.say(f"  {name}: {describe_factor(spec)}" for name, spec in specs.items())
     return specs

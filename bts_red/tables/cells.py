@@ -20,11 +20,20 @@ DATE = re.compile(
     r"(?(4)|[-./ ]+\d+).*",
     re.IGNORECASE,
 )
+# What a spreadsheet shows for a formula that went wrong.
+ERROR = re.compile(
+    r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|[A-ZÄÖÜ¡¿/]{2,}[!?]|NV)|Err:\d+"
+)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([{group} '’][0-9]{{3}})+(\{mark}[0-9]*)?")
     for mark, group in ((".", ","), (",", "."))
 }
+
+
+class Percent(float):
+    """A number that its workbook shows as a percentage, a hundred times what it stores."""
 
 
 def is_number(cell: Any) -> bool:
@@ -67,10 +76,14 @@ def find(name: Any, known: Iterable[Any]) -> list[int]:
 
 def parse_number(text: str, mark: str) -> float | None:
     """The number that `text` spells with this decimal `mark`, or None."""
-    text = text.replace("−", "-")
+    text = text if text.isascii() else text.replace("−", "-").translate(_FULL_WIDTH)
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^0-9+\-{mark}]", "", text)
     elif mark == "," and "." in text:
         return None
     text = text.replace(mark, ".")
     return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def looks_numeric(cell: Any) -> bool:
+    return is_number(cell) or any(parse_number(label(cell), mark) is not None for mark in ".,")

@@ -18,7 +18,7 @@ class Layout:
     response: Sequence[str]
     sd: str | None = None
     sem: str | None = None
-    count: str | None = None
+    count: str | int | None = None  # a column, or one count for all rows
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.sem is not None:
@@ -34,7 +34,10 @@ class Layout:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.response, *(name for name in (self.spread, self.count) if name is not None)]
+        return [
+            *self.response,
+            *(name for name in (self.spread, self.count) if isinstance(name, str)),
+        ]
 
     def read(self, table: Table, factors: Sequence[str]) -> pd.DataFrame:
         """One line for each result: its `row` in the table, `mean`, `sd` and `n`."""
@@ -46,13 +49,21 @@ class Layout:
         rows = np.arange(len(table)).repeat(len(self.response))
         means = np.column_stack([table.results(name) for name in self.response]).ravel()
         if self.count is None or self.spread is None:
+            table.notes += _unlike_replicates(
+                self.response, means.reshape(len(table), len(self.response))
+            )
             return pd.DataFrame({"row": rows, "mean": means, "sd": np.nan, "n": 1})
-        n, sd = table.results(self.count), table.results(self.spread)
+        sd = table.results(self.spread)
+        n = (
+            table.results(self.count)
+            if isinstance(self.count, str)
+            else np.full(len(sd), self.count)
+        )
         means = np.where(n == 0, np.nan, means)
         n = np.where(np.isnan(means), 1, n)
         for name, values, bad, requirement in (
             (
-                self.count,
+                str(self.count),
                 n,
                 ~((n >= 1) & (n < 1e9) & (n == n.round())),
                 "a whole number of replicates",
@@ -65,6 +76,27 @@ class Layout:
                 )
         sd = sd if self.sem is None else sd * np.sqrt(n)
         return pd.DataFrame({"row": rows, "mean": means, "sd": sd, "n": n.astype(int)})
+
+
+def _unlike_replicates(names: Sequence[str], values: np.ndarray) -> list[str]:
+    """A warning if one column is always far above another, as a height is above a mass."""
+    values = values[:, ~np.isnan(values).all(0)] if len(values) else values
+    if values.shape[1] < max(len(names), 2):
+        return []
+    centres = np.nanmedian(values, 0)
+    low, high = values[:, centres.argmin()], values[:, centres.argmax()]
+    low, high = (column[~np.isnan(low + high)] for column in (low, high))
+    if len(low) < 3 or np.mean(high > low) < 0.95:
+        return []
+    scaled = centres.max() > 4 * centres.min() > 0
+    if not (scaled or high.min() - low.max() > min(np.ptp(low), np.ptp(high))):
+        return []
+    first, second = names[centres.argmax()], names[centres.argmin()]
+    return [
+        f"Warning: {first!r} and {second!r} do not look like replicates, yet were pooled as such. "
+        f"If they are different measurements, give one as --response and the other a --limit, or "
+        f"give each as an --objective."
+    ]
 
 
 def summarize(conditions: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

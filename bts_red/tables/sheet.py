@@ -24,6 +24,7 @@ class Sheet:
     rows: list[Sequence[Any]]
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
+    hidden: set[int] = field(default_factory=set)  # the numbers of rows that a workbook hides
 
 
 def locate_header(rows: Iterable[Sequence[Any]], names: Sequence[str]) -> tuple[int, int]:

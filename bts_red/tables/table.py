@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bts_red.tables.cells import MISSING, find, fold, is_date, is_number, label, parse_number
-from bts_red.tables.files import load_sheet
-from bts_red.tables.sheet import Sheet, TableError, is_blank, locate_header
-
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[/%°²³^].*|[a-zµμ]{1,3}|units?|(.* )?[a-zµμ]{1,3} ?[-–−]\d.*", re.I
+from bts_red.tables.cells import (
+    ERROR,
+    MISSING,
+    Percent,
+    find,
+    fold,
+    is_date,
+    is_number,
+    label,
+    parse_number,
 )
+from bts_red.tables.sheet import TableError
+
 _TOTALS = {"total", "totals", "sum", "subtotal", "grand total"}
 
 
@@ -45,30 +49,6 @@ class Table:
     delimiter: str | None = None
 
     @classmethod
-    def read(
-        cls,
-        path: Path,
-        names: Sequence[str],
-        values: Sequence[str] = (),
-        *,
-        sheet: str | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        missing: Sequence[str] = (),
-    ) -> Table:
-        """Read the table whose header holds `names`, and the columns of results `values`."""
-        raw = load_sheet(path, [*names, *values], sheet, encoding)
-        if all(map(is_blank, raw.rows)):
-            raise TableError(f"{raw.source} is empty.")
-        top = locate_header(raw.rows, [*names, *values])[1] if names or values else _widest(raw)
-        kept = [i for i in range(top + 1, len(raw.rows)) if not is_blank(raw.rows[i])]
-        header, rows = [label(cell) for cell in raw.rows[top]], [raw.rows[i] for i in kept]
-        numbers = [i + 1 for i in kept]
-        table = cls(raw.source, header, rows, numbers, raw.notes, missing, decimal, raw.delimiter)
-        table._tidy([table.position(name) for name in values])
-        return table
-
-    @classmethod
     def of_frame(cls, frame: pd.DataFrame, source: str = "frame") -> Table:
         """A frame's cells, with NaN for every kind of missing value."""
         if not isinstance(frame, pd.DataFrame):
@@ -84,12 +64,25 @@ class Table:
     def has(self, name: str) -> bool:
         return bool(find(name, self.header))
 
+    def positions(self, name: str) -> list[int]:
+        return find(name, self.header)
+
+    def subset(self, rows: Sequence[int]) -> Table:
+        return replace(
+            self, rows=[self.rows[i] for i in rows], numbers=[self.numbers[i] for i in rows]
+        )
+
     def position(self, name: str) -> int:
         hits = find(name, self.header)
         if len(hits) != 1:
             problem = f"{len(hits)} columns named" if hits else "no column"
             shown = [name[:40] for name in self.header if name][:60]
-            raise TableError(f"{self.source} has {problem} {name!r}; its columns are {shown}.")
+            hint = " Give a column without a name of its own by its letter." * (
+                bool(hits) or "" in self.header
+            )
+            raise TableError(
+                f"{self.source} has {problem} {name!r}; its columns are {shown}.{hint}"
+            )
         return hits[0]
 
     def cells(self, name: str) -> list[Any]:
@@ -119,6 +112,8 @@ class Table:
         texts = [label(cell) for cell in cells]
         self.require(name, np.array([not text for text in texts]))
         counts = Counter(texts)
+        for text in filter(ERROR.fullmatch, counts):
+            raise self.error(texts.index(text), name, _not_a_number(text))
         words = {t for t in counts if parse_number(t, ".") is None and parse_number(t, ",") is None}
         if not categorical:
             if not words:
@@ -147,9 +142,16 @@ class Table:
 
     def require(self, name: str, absent: np.ndarray) -> None:
         """Refuse the first row in the mask `absent`."""
-        if absent.any():
-            cause = "the value is missing. If cells are merged, unmerge them and fill in every row."
-            raise self.error(int(absent.argmax()), name, cause)
+        if not absent.any():
+            return
+        row = int(absent.argmax())
+        summary = "If this is a summary row under the data, such as a mean or a total, remove it."
+        merged = "If cells are merged, unmerge them and fill in every row."
+        causes = [merged]
+        if row and absent[row:].all():
+            apart = is_number(self.numbers[row]) and self.numbers[row] != self.numbers[row - 1] + 1
+            causes = [summary] if apart else [summary, merged]
+        raise self.error(row, name, " ".join(["the value is missing.", *causes]))
 
     def _parse(self, name: str, missing: frozenset[str]) -> np.ndarray:
         @lru_cache(maxsize=4096)
@@ -170,6 +172,15 @@ class Table:
             if point is not None and comma is not None and abs(point - comma) > 0:
                 doubtful.append(row)
             values[row] = comma if point is None else point
+        shown = [isinstance(cell, Percent) for cell in cells]
+        bare = (values != 0) & ~np.isnan(values) & ~np.array(shown, dtype=bool)
+        if any(shown) and bare.any():
+            row, other = shown.index(True), int(bare.argmax())
+            cause = (
+                f"it shows as {100 * values[row]:g}% and holds {values[row]:g}, but row "
+                f"{self.numbers[other]} is a plain {values[other]:g}. Give the column one format."
+            )
+            raise self.error(row, name, cause)
         for row in doubtful:
             values[row] = parse_number(label(cells[row]), self._decimal_mark(row, name, cells[row]))
         if (np.abs(values) > 1e150).any():
@@ -208,65 +219,12 @@ class Table:
             row, name, f"{text!r} could be {readings}. Give --decimal . or --decimal ,"
         )
 
-    def _tidy(self, values: list[int]) -> None:
-        """Refuse rows that overrun the header, and drop a units row and footnotes."""
-        if self.delimiter is not None:
-            for number, row in zip(self.numbers, self.rows):
-                if len(row) > len(self.header) and not is_blank(row[len(self.header) :]):
-                    raise TableError(
-                        f"{self.source}, row {number}: it has {len(row)} cells under a header of "
-                        f"{len(self.header)}. Is an unquoted {self.delimiter!r} inside a value?"
-                    )
-        numbers = list(self.numbers)
-        if len(self.rows) > 1 and self._is_units_row(values):
-            self.notes.append(f"{self.source}: skipped row {numbers.pop(0)}, which holds units.")
-            del self.rows[0]
-        while len(self.rows) > 1 and self._is_footnote(values):
-            self.notes.append(
-                f"{self.source}: skipped row {numbers.pop()}, a note below the table."
-            )
-            del self.rows[-1]
-        self.numbers = numbers
-
-    def _is_units_row(self, values: list[int]) -> bool:
-        first = [label(cell) for cell in self.rows[0]]
-        if any(_looks_numeric(cell) or is_date(cell) for cell in self.rows[0]):
-            return False
-        if {fold(text) for text in first} <= {"", "-", "–"} and not first[0]:
-            return True  # no column has a unit
-        for column, text in enumerate(first):
-            below = [row[column] for row in self.rows[1:] if column < len(row)]
-            if text and fold(text) in {fold(cell) for cell in below} - MISSING:
-                return False  # a category that recurs: this is a row of data
-        numeric = [
-            j for j, cell in enumerate(self.rows[1]) if _looks_numeric(cell) and j < len(first)
-        ]
-        units = {j: first[j] for j in numeric if fold(first[j]) not in MISSING}
-        # Text in one column of results alone could be a remark on a real row.
-        return any(j not in values for j in units) or any(map(_UNIT.fullmatch, units.values()))
-
-    def _is_footnote(self, values: list[int]) -> bool:
-        filled = [(j, cell) for j, cell in enumerate(self.rows[-1]) if label(cell)]
-        if len(filled) != 1 or filled[0][0] != 0 or 0 in values or _looks_numeric(filled[0][1]):
-            return False
-        above = [row[0] for row in self.rows[:-1] if row]
-        prose = " " in label(filled[0][1]) or not label(filled[0][1])[0].isalnum()
-        return prose and len(self.header) > 1 and not find(filled[0][1], above)
-
-
-def _looks_numeric(cell: Any) -> bool:
-    return is_number(cell) or any(parse_number(label(cell), mark) is not None for mark in ".,")
-
 
 def _not_a_number(cell: Any) -> str:
+    if ERROR.fullmatch(label(cell)):
+        return (
+            f"{label(cell)!r} is a spreadsheet's error, not a number or a name. Mend its formula."
+        )
     if is_date(cell):
         return f"{label(cell)!r} is a date or a time, not a number."
     return f"{label(cell)[:100]!r} is not a number."
-
-
-def _widest(raw: Sheet) -> int:
-    widths = [sum(bool(label(cell)) for cell in row) for row in raw.rows[:100]]
-    top = widths.index(max(widths))
-    if any(map(_looks_numeric, raw.rows[top])):
-        raise TableError(f"{raw.source}, row {top + 1}: expected a name for every column.")
-    return top

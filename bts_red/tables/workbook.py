@@ -1,6 +1,7 @@
 """From an XLSX workbook to the cells of one sheet."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bts_red.tables.cells import find
+from bts_red.tables.cells import Percent, find, is_number
 from bts_red.tables.sheet import (
     HEADER_ROWS,
     MAX_CELLS,
@@ -36,6 +37,9 @@ def read_workbook(path: Path, content: bytes, names: Sequence[str], sheet: str |
                     f"{path} unpacks past the limit of {MAX_UNPACKED_BYTES >> 20} MB. "
                     "Save the sheet of results alone, or as CSV."
                 )
+            settings = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
+        # A program that writes formulas and cannot compute them stores 0, and asks for a recount.
+        stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', part) for part in settings)
         with warnings.catch_warnings(action="ignore"):  # about styles that we do not use
             book = open_book(data_only=False)
             title = _choose_sheet(path, book, names, sheet)
@@ -43,14 +47,30 @@ def read_workbook(path: Path, content: bytes, names: Sequence[str], sheet: str |
             if formulas:
                 rows, plain = _read_cells(path, open_book(data_only=True)[title], "n")
                 for row, column in formulas & plain:
-                    rows[row][column] = (
-                        UNCOMPUTED if rows[row][column] is None else rows[row][column]
-                    )
+                    if rows[row][column] is None or (stale and rows[row][column] == 0):
+                        rows[row][column] = UNCOMPUTED
+            hidden = _hidden_rows(book[title])
     except TableError:
         raise
     except Exception as error:  # a damaged workbook fails in zip, zlib, XML or openpyxl itself
         raise TableError(f"{path} is not a readable XLSX workbook: {error}") from error
-    return Sheet(f"{path}, sheet {title!r}", list(rows))
+    return Sheet(f"{path}, sheet {title!r}", list(rows), hidden=hidden)
+
+
+def _hidden_rows(worksheet: Any) -> set[int]:
+    """openpyxl drops the rows' attributes when it streams a sheet."""
+    with worksheet._get_source() as source:  # noqa: SLF001
+        tags = re.findall(rb"<(?:\w+:)?row ([^<>]*)>", source.read())
+    hidden = (
+        re.search(rb'\br="(\d+)"', tag) for tag in tags if re.search(rb'hidden="(1|true)"', tag)
+    )
+    return {int(number[1]) for number in hidden if number}
+
+
+def _value(cell: Any) -> Any:
+    if is_number(cell.value) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        return Percent(cell.value)
+    return cell.value
 
 
 def _choose_sheet(path: Path, book: Any, names: Sequence[str], sheet: str | None) -> str:
@@ -82,6 +102,6 @@ def _read_cells(
         size += len(row) + 1
         if size > MAX_CELLS:
             raise too_many_cells(path)
-        rows.append([cell.value for cell in row])
+        rows.append([_value(cell) for cell in row])
         places.update((index, j) for j, cell in enumerate(row) if cell.data_type == kind)
     return rows, places

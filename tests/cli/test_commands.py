@@ -1,11 +1,10 @@
-import io
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 from bts_red.cli import main
+from tests.cli.commands import run, table
 from tests.helpers import run_python
 
 RESULTS = "dose,kind,y\n1,a,1\n1,a,2\n5,b,4\n5,b,-1\n9,a,3\n9,a,2\n"
@@ -20,20 +19,9 @@ READ = "r.csv --factors dose,kind --response y"
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def folder(scratch):
     Path("r.csv").write_text(RESULTS)
     Path("c.toml").write_text(SETTINGS)
-
-
-def run(line, code=0):
-    result = CliRunner().invoke(main, line, catch_exceptions=False)
-    assert result.exit_code == code, result.stderr
-    return result
-
-
-def table(line):
-    return pd.read_csv(io.StringIO(run(line).stdout))
 
 
 def test_inspect_prints_plain_csv_and_keeps_messages_apart():

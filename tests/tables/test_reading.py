@@ -11,8 +11,8 @@ from openpyxl import Workbook
 
 from bts_red.tables import files
 from bts_red.tables.cells import parse_number
+from bts_red.tables.reading import read_table
 from bts_red.tables.sheet import TableError
-from bts_red.tables.table import Table
 from bts_red.tables.workbook import MAX_UNPACKED_BYTES
 
 CLEAN = "dose,variété,size\n0.5,früh,1.25\n1.5,spät,\n1.5,früh,-3\n"
@@ -43,7 +43,7 @@ def read(tmp_path):
     def read(content, factors=("dose", "variété"), **options):
         path = tmp_path / "results.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = Table.read(path, factors, ["size"], **options)
+        table = read_table(path, factors, ["size"], **options)
         return [*(table.factor(name).tolist() for name in factors), table.results("size").tolist()]
 
     return read

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from openpyxl import load_workbook
 
-from bts_red.tables.table import Table
+from bts_red.tables.reading import read_table
 from bts_red.tables.writing import to_csv, write_table
 
 TEXTS = ["=1+1", "+K", "-N", "@home", "'=quoted", "it's", 'a,"b"', "größe"]
@@ -17,7 +17,7 @@ TEXTS = ["=1+1", "+K", "-N", "@home", "'=quoted", "it's", 'a,"b"', "größe"]
 def test_text_never_becomes_a_formula_and_reads_back_unchanged(tmp_path, suffix):
     path = tmp_path / f"out{suffix}"
     write_table(pd.DataFrame({"=name": TEXTS, "y": -0.1}), path)
-    table = Table.read(path, ["=name"], ["y"])
+    table = read_table(path, ["=name"], ["y"])
     assert table.cells("=name") == TEXTS and set(table.results("y")) == {-0.1}
     if suffix == ".xlsx":
         assert {cell.data_type for cell in load_workbook(path).active["A"]} == {"s"}

@@ -1,0 +1,47 @@
+"""The options of commands that read a file of results, and `inspect`."""
+
+from typing import Any
+
+import click
+
+from bts_red.cli import shared
+
+
+def file_options(command: Any) -> Any:
+    for option in (
+        shared.reading_options,
+        click.option("--block", metavar="NAME", help="The column of plates, days or other blocks."),
+        shared.summary_options,
+        shared.names_option("--categorical", "Factors to read as categories, whatever they hold."),
+        shared.names_option("--response", "The column of results; several are replicates."),
+        shared.names_option("--factors", "The columns that describe a condition.", True),
+        click.argument("file", type=shared.EXISTING_FILE),
+    ):
+        command = option(command)
+    return command
+
+
+def response_name(columns: list[str]) -> str:
+    return "/".join(columns) if len(columns) < 4 else f"{columns[0]} to {columns[-1]}"
+
+
+@click.command()
+@file_options
+def inspect(response: list[str], **options: Any) -> None:
+    """Show how a file is read: each condition with n, mean and sd.
+
+    \b
+    Examples:
+      bts-red inspect results.csv --factors pH,ammonium --response area
+      bts-red inspect plates.xlsx --sheet May --factors dose --response rep1,rep2,rep3
+      bts-red inspect means.csv --factors dose --response mean --sd sd --count n
+    """
+    from bts_red.cli.results import read_results
+    from bts_red.study.screening import screening_notes
+    from bts_red.tables.layout import summarize
+
+    if not response:
+        raise click.MissingParameter(param_hint="'--response'", param_type="option")
+    results = read_results(responses={(name := response_name(response)): response}, **options)
+    shared.say(screening_notes(results.observations))
+    shared.emit(summarize(results.conditions, results.frames[name]))
