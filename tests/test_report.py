@@ -49,3 +49,25 @@ def test_plots_show_each_tested_condition_sized_by_its_replicates():
     assert len(plot_tradeoff(campaign).axes[0].collections[0].get_offsets()) == 3
     with pytest.raises(ValueError, match="`factors`.*'dose'"):
         plot_surface(campaign, ["dose"])
+
+
+def test_the_noise_map_starts_from_zero_and_no_marker_hides_another():
+    campaign = make({name: {"levels": [0, 1, 2]} for name in "abc"}, budget=54)
+    left, right, *_ = plot_surface(play(campaign, 1, lambda frame: frame["a"] + frame["b"])).axes
+    assert right.collections[0].get_clim()[0] == 0
+    circles = left.collections[1].get_offsets()
+    assert len(np.unique(circles, axis=0)) == len(circles) == 9
+    assert not any(len(markers.get_facecolors()) for markers in left.collections[1:])
+
+
+def test_the_report_names_a_wild_value_and_ranks_the_factors(tmp_path):
+    campaign = play(
+        make({"x": {"low": 0, "high": 1}, "idle": {"low": 0, "high": 1}}, budget=30),
+        1,
+        lambda frame: frame["x"],
+    )
+    campaign.tell(pd.DataFrame({"id": [ATTACK], "x": 0.5, "idle": 0.5, "y": 900}))
+    write_report(campaign, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "Wild values" in page and "&lt;SCRIPT&gt;" in page and "<SCRIPT" not in page
+    assert re.search(r"Which factors matter.*<td>x</td>.*<td>idle</td>", page, re.S)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ax.adapter.torch import TorchAdapter
 from ax.api.client import Client
-from ax.core import Experiment, GeneratorRun
+from ax.core import Experiment, GeneratorRun, Objective
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpaceDigest
 from ax.generation_strategy.external_generation_node import ExternalGenerationNode
@@ -35,6 +35,11 @@ def hand_over_if_due(client: Client) -> None:
         strategy._maybe_transition_to_next_node(raise_data_required_error=False)
 
 
+def objective_terms(objective: Objective) -> list[dict[str, float]]:
+    """For each objective, the weight of each metric by name."""
+    return [dict(sorted(terms)) for terms in objective._parsed[1]]
+
+
 def register(node_class: type, arguments: Callable[[Any], dict[str, Any]]) -> None:
     """Let both of Ax's stores save and load the class, by its constructor's `arguments`."""
     name = node_class.__name__
@@ -52,9 +57,14 @@ class WeightedNode(ExternalGenerationNode):
     def _adapter(self, experiment: Experiment) -> TorchAdapter | None: ...
 
     @classmethod
+    @abstractmethod
+    def _loaded(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments, from those that were stored."""
+
+    @classmethod
     def deserialize_init_args(cls, args: dict[str, Any], **_: Any) -> dict[str, Any]:
         """Ax would match `args` to the constructor's signature, where it misreads `**options`."""
-        return object_from_json(args)
+        return cls._loaded(object_from_json(args))
 
     def get_next_candidate(self, pending_parameters: list[dict[str, Any]]) -> dict[str, Any]:
         """The parameters of the next arm. Ax itself goes through `_gen`, which keeps the count."""

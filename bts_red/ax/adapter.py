@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from ax.core import Arm
+from ax.core import Arm, OutcomeConstraint
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpaceDigest
+from ax.core.types import ComparisonOp
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
@@ -21,12 +23,14 @@ from bts_red.ax.translation import Translation
 from bts_red.domains.axes import to_unit
 from bts_red.factors.axis import Axis
 from bts_red.models.belief import Belief
-from bts_red.models.replicate_gp import parts_of
+from bts_red.models.exact import ExactPosterior
+from bts_red.models.kernels import condition_key, same_condition
+from bts_red.study.answers import Answer
 from bts_red.study.study import Study
 
 
 class ReplicateAdapter(PredictingAdapter):
-    """Predicts each metric of the objective from its own study, and picks by the `objective`."""
+    """Predicts each metric from the study that models it, and picks by the `objective` study."""
 
     def __init__(
         self, translation: Translation, objective: Study, metrics: Mapping[str, Study]
@@ -42,58 +46,78 @@ class ReplicateAdapter(PredictingAdapter):
 
     def model_best_point(self, *args: Any, **kwargs: Any) -> tuple[Arm, Any]:
         """The tested arm with the best posterior mean, which is what Ax means by best."""
-        arm = self._translation.arm(self._objective.recommend(omega=1.0).condition)
+        arm = self._translation.arm(Answer.of(self._objective, omega=1.0).best)
         means, covariances = self.predict([ObservationFeatures.from_arm(arm)])
         return arm, (
             {name: values[0] for name, values in means.items()},
             {a: {b: values[0] for b, values in row.items()} for a, row in covariances.items()},
         )
 
+    def infer_objective_thresholds(self, *args: Any, **kwargs: Any) -> list[OutcomeConstraint]:
+        """Thresholds below every tested arm, so that Ax's frontier is the whole front."""
+        study, thresholds = self._objective, []
+        for name, up in study.targets.objectives.items():
+            means = study.belief(name).estimate(study.beliefs.X)
+            bound = float(
+                2 * means.min() - means.max() - 1 if up else 2 * means.max() - means.min() + 1
+            )
+            metric, op = (
+                self._translation.experiment.get_metric(name),
+                ComparisonOp.GEQ if up else ComparisonOp.LEQ,
+            )
+            thresholds.append(OutcomeConstraint(metric=metric, op=op, bound=bound, relative=False))
+        return thresholds
+
     @torch.no_grad()
     def _estimate(
         self, points: Sequence[ObservationFeatures], with_noise: bool, held_out: bool
     ) -> list[ObservationData]:
-        X = self._translation.encoding.encode(
+        X = self._objective.encoding.encode(
             [self._translation.condition(p.parameters) for p in points]
         )
         moments = []
         for name in self.outcomes:
-            model = self._metrics[name].model
-            posterior = parts_of(model)[0]
-            if held_out and (kept := (model.data.X[:, None] != X).any(-1).all(-1)).any():
-                posterior = posterior.given(kept)
-            mean, variance = posterior.moments(X)
+            belief = self._metrics[name].belief(name)
+            if held_out:
+                gp = belief.mean
+                assert isinstance(gp, ExactPosterior)
+                kept = ~same_condition(gp.key, condition_key(gp.to_unit(X))).bool().any(1)
+                belief = replace(belief, mean=gp.given(kept)) if kept.any() else belief
+            mean, variance = belief.moments(X)
             if with_noise:
-                variance = variance + model.noise_variance(X)
+                variance = variance + belief.variance(X)
             moments.append(torch.stack([mean, variance]))
         means, variances = torch.stack(moments, -1).cpu().numpy()
         return [ObservationData(self.outcomes, m, np.diag(v)) for m, v in zip(means, variances)]
 
     def _feature_model(self) -> Model:
-        return _FeatureModel([self._metrics[name].model for name in self.outcomes], self._axes)
+        return _FeatureModel(
+            [self._metrics[name].belief(name) for name in self.outcomes], self._axes
+        )
 
 
 class _FeatureModel(Model):
     """Models over one feature for each factor: its unit coordinate, or its category's index."""
 
-    def __init__(self, models: Sequence[Model], axes: Sequence[Axis]) -> None:
+    def __init__(self, beliefs: Sequence[Belief], axes: Sequence[Axis]) -> None:
         super().__init__()
-        self.models, self._axes = torch.nn.ModuleList(models), axes
+        self._beliefs, self._axes = beliefs, axes
+        self._like = torch.nn.Parameter(beliefs[0].X[:0])  # Ax reads the device and dtype off it
 
     @property
     def num_outputs(self) -> int:
-        return len(self.models)
+        return len(self._beliefs)
 
     def subset_output(self, idcs: list[int]) -> _FeatureModel:
-        return _FeatureModel([self.models[index] for index in idcs], self._axes)
+        return _FeatureModel([self._beliefs[index] for index in idcs], self._axes)
 
     def posterior(self, X: Tensor, **options: Any) -> GPyTorchPosterior:
         """Marginals alone: the analysis asks for thousands of points at once."""
-        (model,) = self.models
+        (belief,) = self._beliefs
         columns = [
             to_unit(axis, X[..., j]) if axis.categorical else X[..., j : j + 1]
             for j, axis in enumerate(self._axes)
         ]
-        moments = Belief.of(model).mean.moments(torch.cat(columns, -1).flatten(0, -2))
+        moments = belief.moments(torch.cat(columns, -1).flatten(0, -2))
         mean, variance = (moment.reshape(X.shape[:-1]) for moment in moments)
         return GPyTorchPosterior(MultivariateNormal(mean, DiagLinearOperator(variance)))

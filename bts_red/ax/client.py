@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,43 +11,40 @@ import torch
 from ax.api.client import Client
 from ax.exceptions.core import UserInputError
 
-from bts_red.ax._hooks import experiment_of, hand_over_if_due, strategy_of
-from bts_red.ax.node import BTSREDNode, options_of, read
-from bts_red.ax.rounds import Round, Work, planned_count
-from bts_red.ax.translation import COUNT, LOG_SD, objective_weights
-
-
-@dataclass(frozen=True)
-class AxRecommendation:
-    """A tested arm, with estimates of the metric or, for a weighted sum, of that sum.
-
-    Attributes:
-        parameters: The arm's parameters.
-        mean: The posterior mean.
-        sem: The posterior standard deviation of the mean.
-        noise_var: The variance of one replicate.
-    """
-
-    parameters: dict[str, Any]
-    mean: float
-    sem: float
-    noise_var: float
+from bts_red.ax._hooks import experiment_of, hand_over_if_due
+from bts_red.ax.node import BTSREDNode, node_of, read, requesting
+from bts_red.ax.results import total
+from bts_red.ax.rounds import Round, Work, keep_replicates, planned_count
+from bts_red.ax.targets import COUNT, LOG_SD, targets_of
+from bts_red.study.results import Request
 
 
 def get_next_batch(
-    client: Client, *, fixed_parameters: Mapping[str, Any] | None = None
+    client: Client,
+    *,
+    fixed_parameters: Mapping[str, Any] | None = None,
+    budget: int | None = None,
+    confirm: bool = False,
 ) -> dict[int, Work]:
     """Start the trials of one round, or the rest of one, as `{trial_index: (parameters, n)}`.
 
     While an earlier node such as Sobol is current, its trials share the budget evenly.
 
+    Args:
+        client: A client whose strategy has a `BTSREDNode`.
+        fixed_parameters: Parameters to hold in this round.
+        budget: Start a new round with this budget, in place of the node's.
+        confirm: Start a new round that tests nothing new, and separates the leaders.
+
     Example:
         >>> for trial_index, (parameters, n) in get_next_batch(client).items():
         ...     complete_replicates(client, trial_index, [run(parameters) for _ in range(n)])
     """
-    node, experiment = _node_of(client), experiment_of(client)
-    read(node, experiment)[0].check_fixed(fixed_parameters or {})
-    allocator = options_of(node).allocator
+    node, experiment = node_of(client), experiment_of(client)
+    translation, study = read(node, experiment)
+    request = Request(budget, translation.check_fixed(fixed_parameters or {}), confirm)
+    fixed_parameters = fixed_parameters and translation.snapped(fixed_parameters)
+    allocator = study.design.budget(budget)[0]
     trials: dict[int, Any] = {}
     room = max(int(allocator.budget // (max(allocator.n_min or 0, 2) + allocator.setup_cost)), 1)
     room = min(room, allocator.max_conditions or room)
@@ -58,10 +54,12 @@ def get_next_batch(
         return node.generation_strategy.current_node
 
     if isinstance(current(), BTSREDNode):
-        while not trials or Round.latest(experiment).left:
+        with requesting(node, request):
+            # A node that is due to hand over must be asked again after each trial.
+            size = 1 if node.transition_criteria else node.new_trial_limit()
+            trials |= client.get_next_trials(size, fixed_parameters)
+        while isinstance(current(), BTSREDNode) and Round.latest(experiment).left:
             trials |= client.get_next_trials(1, fixed_parameters)
-            if not isinstance(current(), BTSREDNode):
-                break
         counts = [planned_count(experiment.trials[index].generator_runs) or 1 for index in trials]
     else:
         trials |= client.get_next_trials(1, fixed_parameters)
@@ -76,6 +74,14 @@ def get_next_batch(
         )
         counts = [min(each + (i < extra), allocator.n_max or each + 1) for i in range(len(trials))]
     return {index: (dict(parameters), n) for (index, parameters), n in zip(trials.items(), counts)}
+
+
+def replicate_count(client: Client, trial_index: int) -> int:
+    """The replicates that the node asked of a trial, or 1 if none did. A Runner can call it."""
+    trial = experiment_of(client).trials.get(trial_index)
+    if trial is None:
+        raise UserInputError(f"`trial_index` must be a trial, got {trial_index}.")
+    return planned_count(trial.generator_runs) or 1
 
 
 def complete_replicates(
@@ -93,55 +99,32 @@ def complete_replicates(
             trial is marked failed.
     """
     experiment = experiment_of(client)
-    weights, trial = objective_weights(experiment), experiment.trials.get(trial_index)
+    targets, trial = targets_of(experiment), experiment.trials.get(trial_index)
     if trial is None or not trial.status.is_running:
         state = "does not exist" if trial is None else f"is {trial.status.name}"
         raise UserInputError(
             f"`trial_index` must be a running trial, got {trial_index}, which {state}."
         )
-    columns = _columns(values, list(weights))
-    total = np.sum([weight * columns[name] for name, weight in weights.items()], axis=0)
-    succeeded = ~np.isnan(total)
-    if not succeeded.any():
+    weights, columns = targets.responses[targets.main], _columns(values, targets.columns)
+    keep_replicates(trial, columns)
+    gave = [~np.isnan(total(columns, each)) for each in targets.responses.values()]
+    if not np.any(gave):
         client.mark_trial_failed(trial_index, "No replicate succeeded.")
         return
-    results: dict[str, Any] = {COUNT: float(succeeded.sum())}
+    results: dict[str, Any] = {COUNT: float(gave[0].sum() or np.any(gave, 0).sum())}
     for name, column in columns.items():
-        kept = column[succeeded if name in weights else ~np.isnan(column)]
+        kept = column[gave[0] if name in weights else ~np.isnan(column)]
         if len(kept):
             sem = kept.std(ddof=1) / math.sqrt(len(kept)) if len(kept) > 1 else math.nan
             results[name] = float(kept.mean()), float(sem)
-    if len(weights) > 1 and succeeded.sum() > 1:  # the metrics' own errors miss their correlation
-        results[LOG_SD] = math.log(max(float(total[succeeded].std(ddof=1)), 1e-150))
+    if len(weights) > 1 and gave[0].sum() > 1:  # the metrics' own errors miss their correlation
+        results[LOG_SD] = math.log(max(float(total(columns, weights)[gave[0]].std(ddof=1)), 1e-150))
     client.complete_trial(trial_index, results)
     hand_over_if_due(client)
 
 
-def recommend(
-    client: Client, *, omega: float | None = None, criterion: str = "posterior"
-) -> AxRecommendation:
-    """The tested arm with the best h = ω f - (1 - ω) σ².
-
-    Args:
-        client: A client whose strategy has a `BTSREDNode`.
-        omega: ω for this recommendation. Defaults to the node's.
-        criterion: As in `bts_red.recommend`.
-    """
-    node = _node_of(client)
-    translation, study = read(node, experiment_of(client))
-    condition, *estimates = study.recommend(omega, criterion)
-    return AxRecommendation(dict(translation.arm(condition).parameters), *estimates)
-
-
-def _node_of(client: Client) -> BTSREDNode:
-    strategy = strategy_of(client)
-    for node in (strategy.current_node, *strategy.nodes_by_name.values()) if strategy else ():
-        if isinstance(node, BTSREDNode):
-            return node
-    raise UserInputError(
-        "`client` has no BTSREDNode. Call "
-        "`client.set_generation_strategy(GenerationStrategy(nodes=[BTSREDNode(budget=...)]))`."
-    )
+def _listed(column: Any) -> Any:
+    return column.detach().cpu().tolist() if isinstance(column, torch.Tensor) else column
 
 
 def _columns(values: Any, needed: list[str]) -> dict[str, np.ndarray]:
@@ -157,9 +140,11 @@ def _columns(values: Any, needed: list[str]) -> dict[str, np.ndarray]:
     columns = {}
     for name, column in given.items():
         try:
-            column = column.detach().cpu().numpy() if isinstance(column, torch.Tensor) else column
-            columns[name] = np.array(list(column), dtype=float).reshape(len(column))
-        except (TypeError, ValueError) as error:
+            cells = [
+                cell.item() if isinstance(cell, torch.Tensor) else cell for cell in _listed(column)
+            ]
+            columns[name] = np.array(cells, dtype=float).reshape(len(cells))
+        except (TypeError, ValueError, RuntimeError) as error:
             raise UserInputError(
                 f"`values` must be a list of numbers, got {column!r:.200}."
             ) from error

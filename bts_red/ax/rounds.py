@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from ax.core import Arm, Experiment, GeneratorRun
+from ax.core.base_trial import BaseTrial
 from ax.exceptions.core import UnsupportedError
 
 FORMAT_VERSION = 1
@@ -54,6 +57,24 @@ class Round:
 def planned_count(runs: list[GeneratorRun]) -> int | None:
     """The replicates that a `BTSREDNode` asked of the trial with these runs, if one made it."""
     return round(runs[0].weights[0]) if _notes(runs) else None
+
+
+def round_of(runs: list[GeneratorRun]) -> int | None:
+    return next((int(note["round"]) for note in _notes(runs)), None)
+
+
+def keep_replicates(trial: BaseTrial, columns: Mapping[str, np.ndarray]) -> None:
+    """Ax's data hold only a mean and its error, from which no wild value could be told."""
+    values = {
+        name: [None if math.isnan(v) else v for v in column.tolist()]
+        for name, column in columns.items()
+    }
+    trial.update_run_metadata({_KEY: {"replicates": values}})
+
+
+def kept_replicates(trial: BaseTrial) -> dict[str, np.ndarray]:
+    values = trial.run_metadata.get(_KEY, {}).get("replicates", {})
+    return {name: np.array(column, dtype=float) for name, column in values.items()}
 
 
 def _notes(runs: Iterable[GeneratorRun]) -> list[dict[str, Any]]:

@@ -1,36 +1,26 @@
-"""An Ax experiment's search space, objective and data, in the terms of a campaign."""
+"""An Ax experiment's search space in the terms of a campaign."""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 from ax.core import Arm, ChoiceParameter, Experiment, FixedParameter, ParameterType, RangeParameter
-from ax.core.base_trial import BaseTrial, TrialStatus
 from ax.core.parameter import DerivedParameter, Parameter
 from ax.exceptions.core import UnsupportedError, UserInputError
 
 from bts_red.ax.rounds import Work, planned_count
+from bts_red.ax.targets import targets_of
 from bts_red.factors.space import Condition, Space
-from bts_red.study.encoding import Encoding
-from bts_red.study.results import Observation
-
-# Tracking metrics with which a trial records what Ax has no slot for.
-COUNT = "n_replicates"
-LOG_SD = "log_replicate_sd"
-
-_WITH_RESULTS = (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED)
+from bts_red.tables.cells import is_number
 
 
 class Translation:
     """Reads one experiment. Whatever the method cannot honour is refused here."""
 
-    def __init__(self, experiment: Experiment, device: str) -> None:
-        self.experiment, self.weights = experiment, objective_weights(experiment)
+    def __init__(self, experiment: Experiment, max_sd: dict[str, float] | None = None) -> None:
+        self.experiment, self.targets = experiment, targets_of(experiment, max_sd)
         self._parameters = experiment.search_space.parameters
         if experiment.search_space.is_hierarchical:
             raise UnsupportedError("BTSREDNode does not support parameters that depend on others.")
@@ -45,8 +35,7 @@ class Translation:
         ]
         # Ax's SQL store does not promise to keep the order of parameters.
         self.space = Space(dict(sorted(factors.items())), constraints)
-        self.encoding = Encoding(self.space, device)
-        self.key = repr(experiment.search_space)
+        self.key = repr((experiment.search_space, self.targets))
 
     def condition(self, parameters: Mapping[str, Any]) -> Condition:
         values = (parameters.get(name) for name in self.space.names)
@@ -68,8 +57,21 @@ class Translation:
             for name, parameter in self._parameters.items()
         }
 
+    def snapped(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """With Ax's own spelling of a stepped value, such as 0.9500000000000001 for 0.95."""
+
+        def snap(name: str, value: Any) -> Any:
+            options = getattr(self._parameters.get(name), "values", ()) if is_number(value) else ()
+            near = (
+                v for v in options if isinstance(v, float) and math.isclose(v, value, rel_tol=1e-12)
+            )
+            return value if value in options else next(near, value)
+
+        return {name: snap(name, value) for name, value in values.items()}
+
     def check_fixed(self, fixed: Mapping[str, Any]) -> dict[str, Any]:
-        """The factors among `fixed_parameters`."""
+        """The factors among `fixed_parameters`, and those that the experiment has disabled."""
+        fixed = self.snapped(fixed)
         for name, value in fixed.items():
             parameter = self._parameters.get(name)
             if (
@@ -80,7 +82,8 @@ class Translation:
                 raise UserInputError(
                     f"`fixed_parameters` has {name}={value!r}, which is not in the search space."
                 )
-        return {name: value for name, value in fixed.items() if name in self.space.names}
+        disabled = {n: p.default_value for n, p in self._parameters.items() if p.is_disabled}
+        return {k: v for k, v in (fixed | self.snapped(disabled)).items() if k in self.space.names}
 
     def arm(self, condition: Condition) -> Arm:
         """The experiment's arm at a tested condition."""
@@ -98,56 +101,6 @@ class Translation:
         work = [(p, n) for p, n in (*running, *unattached) if self.is_modelled(p)]
         return [self.condition(parameters) for parameters, n in work for _ in range(n)]
 
-    def observations(self, weights: Mapping[str, float]) -> list[Observation]:
-        """Each finished trial's weighted sum of metrics. `docs/ax.md` gives the rule for counts."""
-        observations = []
-        for (index, arm), metrics in sorted(self._results.items()):
-            trial, parameters = (
-                self.experiment.trials[index],
-                self.experiment.arms_by_name[arm].parameters,
-            )
-            if (
-                trial.status in _WITH_RESULTS
-                and set(weights) <= set(metrics)
-                and self.is_modelled(parameters)
-            ):
-                mean, var, n = self._summarize(trial, metrics, weights)
-                if not math.isnan(mean):
-                    observations.append(Observation(self.condition(parameters), mean, var, n))
-        return observations
-
-    @cached_property
-    def _results(self) -> dict[tuple[int, str], dict[str, tuple[float, float]]]:
-        """Each metric's mean and sem, by trial and arm."""
-        results: dict[tuple[int, str], dict[str, tuple[float, float]]] = defaultdict(dict)
-        for row in self.experiment.lookup_data().df.itertuples():
-            results[int(row.trial_index), row.arm_name][row.metric_name] = row.mean, row.sem
-        return results
-
-    def _summarize(
-        self,
-        trial: BaseTrial,
-        metrics: Mapping[str, tuple[float, float]],
-        weights: Mapping[str, float],
-    ) -> tuple[float, float, int]:
-        # Ax stores ten decimals. Rounding now makes a reloaded client see the same numbers.
-        stored = {name: np.round(pair, 10) for name, pair in metrics.items()}
-        count = stored.get(COUNT, [None])[0]
-        for name in weights:
-            mean, sem = stored[name]
-            if math.isinf(mean) or math.isinf(sem) or sem < 0:
-                raise UserInputError(
-                    f"Trial {trial.index} has mean {mean} and sem {sem} for {name!r}."
-                )
-        if count is not None and not (count >= 1 and float(count).is_integer()):
-            raise UserInputError(f"Trial {trial.index} has {COUNT}={count}, which is not a count.")
-        mean = sum(weight * stored[name][0] for name, weight in weights.items())
-        sem = math.hypot(*(weight * stored[name][1] for name, weight in weights.items()))
-        n = int(count or planned_count(trial.generator_runs) or (1 if math.isnan(sem) else 2))
-        if len(weights) > 1 and LOG_SD in stored:
-            return mean, math.exp(2 * stored[LOG_SD][0]), n
-        return mean, n * sem**2, n
-
     def is_modelled(self, parameters: Mapping[str, Any]) -> bool:
         """A status quo, or an arm of an earlier search space, may have no place in the model."""
         return all(
@@ -159,33 +112,6 @@ class Translation:
             )
             for factor, value in zip(self.space.factors, self.condition(parameters))
         )
-
-
-def objective_weights(experiment: Experiment) -> dict[str, float]:
-    """The weight of each metric in the objective, which is maximized."""
-    config = experiment.optimization_config
-    if config is None:
-        raise UnsupportedError(
-            "BTSREDNode needs an objective: call `configure_optimization` first."
-        )
-    if config.is_moo_problem or config.objective.is_multi_objective:
-        raise UnsupportedError(
-            f"BTSREDNode does not support several objectives, got {config.objective.expression!r}. "
-            "Combine them in a weighted sum."
-        )
-    if config.outcome_constraints:
-        raise UnsupportedError(
-            f"BTSREDNode does not support outcome constraints, got {config.outcome_constraints}."
-        )
-    names = {
-        signature: name for name, signature in config.objective.metric_name_to_signature.items()
-    }
-    weights = {names[signature]: weight for signature, weight in config.objective.metric_weights}
-    if {COUNT, LOG_SD} & set(weights):
-        raise UnsupportedError(
-            f"The metric names {COUNT!r} and {LOG_SD!r} are reserved by BTSREDNode."
-        )
-    return dict(sorted(weights.items()))
 
 
 def _factor(parameter: Parameter) -> dict[str, Any]:

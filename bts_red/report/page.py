@@ -8,13 +8,20 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
+from bts_red._words import counted, rounded, show
 from bts_red.campaign.campaign import Campaign, study_of
 from bts_red.report import plots
-from bts_red.report.summaries import cross_validate, response_name
+from bts_red.report.summaries import cross_validate, importance
+from bts_red.report.surface import plot_surface
+from bts_red.study.answers import Answer, block_shifts, wild_values
+from bts_red.study.notes import answer_notes, data_notes
 from bts_red.tables.writing import write_file
+
+_LEADERS = 10
 
 
 def write_report(
@@ -24,7 +31,7 @@ def write_report(
     factors: Sequence[str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write the recommendation and all four plots to `path`.
+    """Write the recommendation with its notes, the leaders and the plots to `path`.
 
     Args:
         campaign: A campaign with at least one result.
@@ -32,28 +39,64 @@ def write_report(
         factors: The one or two factors of `plot_surface`.
         overwrite: Replace the file if it exists.
     """
-    study = study_of(campaign)
-    best = study.recommend()
+    answer = Answer.of(study := study_of(campaign))
+    targets, standing, main = study.targets, answer.standing, study.targets.main
     figures = {
-        "surface": plots.plot_surface(campaign, factors),
+        "surface": plot_surface(campaign, factors),
         "progress": plots.plot_progress(campaign),
         "tradeoff": plots.plot_tradeoff(campaign),
         "validation": plots.plot_cross_validation(campaign),
     }
+    if len(study.responses) > 1 or any("max_sd" in limit for limit in targets.limits.values()):
+        figures["front"] = plots.plot_front(campaign)
+    row, shown = standing.chosen[0], max(_LEADERS, len(standing.chosen))
+    mean, sem, variance, _ = (values[0, row] for values in standing.estimates)
     templates = Environment(loader=PackageLoader("bts_red.report", "."), autoescape=True)
+    templates.filters.update(rounded=rounded, show=show)
     page = templates.get_template("page.jinja").render(
-        response=response_name(campaign),
-        goal=study.goal,
-        best=best,
-        # Enough digits to show the first two of the standard error.
-        digits=max(3, len(f"{abs(best.mean) / best.sem:.0f}") + 1),
-        condition=dict(zip(study.space.names, best.condition)),
-        replicates=sum(o.n for o in study.observations if o.condition == best.condition),
+        targets=targets,
+        omega=standing.goal.omega,
+        best={
+            "mean": mean,
+            "sem": sem,
+            "sd": variance**0.5,
+            "n": counted(standing.counts()[row], "replicate"),
+        },
+        condition=dict(zip(study.space.names, answer.best)),
+        front=len(standing.chosen),
+        cautions=[*answer.cautions(), *filter(None, [cross_validate(study, main).warning])],
+        answer_notes=answer_notes(answer),
+        data_notes=data_notes(study),
+        leaders=_leaders(answer, standing.order[:shown]),
+        tested=len(study.tested),
+        importance={name: importance(study, name) for name in study.responses},
         status=campaign.status(),
-        warning=cross_validate(study).warning,
+        wild=wild_values(study),
+        shifts=block_shifts(study),
+        block=study.design.block or "block",
+        changes=campaign.changes(),
         images={name: _embed(figure) for name, figure in figures.items()},
     )
     write_file(page.encode(), Path(path), overwrite)
+
+
+def _leaders(answer: Answer, rows: np.ndarray) -> list[list[str]]:
+    """The ranked table, with its header."""
+    study, standing = answer.study, answer.standing
+    chances = {"meets limits": standing.feasibility} if standing.goal.limits else {}
+    chances["on the front" if len(study.targets.objectives) > 1 else "is the best"] = (
+        standing.p_best
+    )
+    table = [[*study.space.names, "n", *study.responses, *chances]]
+    counts, (mean, sem, _, _) = standing.counts(), standing.estimates
+    for row in rows:
+        estimates = (
+            f"{rounded(m, s)} ± {show(float(f'{s:.2g}'))}"
+            for m, s in zip(mean[:, row], sem[:, row])
+        )
+        shares = (f"{chance[row]:.0%}" for chance in chances.values())
+        table.append([*map(show, answer.conditions[row]), str(counts[row]), *estimates, *shares])
+    return table
 
 
 def _embed(figure: Figure) -> str:

@@ -1,17 +1,23 @@
 """The numbers behind the plots."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from bts_red.campaign.campaign import Campaign, columns_of, study_of
+from bts_red._checks import InputError
+from bts_red._device import fetch
+from bts_red.assessment.estimates import Estimates
+from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition
-from bts_red.models.replicate_gp import parts_of
+from bts_red.models.belief import Beliefs
+from bts_red.models.exact import ExactPosterior
 from bts_red.study.study import Study
 
 _MAX_REFITS = 12
+_BASES = 32
 
 
 class CrossValidation(NamedTuple):
@@ -42,35 +48,66 @@ class CrossValidation(NamedTuple):
         return None
 
 
-def response_name(campaign: Campaign) -> str:
-    terms = [name if w == 1 else f"{w:g} × {name}" for name, w in columns_of(campaign)[1].items()]
-    return " + ".join(terms).replace("+ -", "− ")
+def chosen_response(study: Study, response: str | None) -> str:
+    if response is not None and response not in study.targets.responses:
+        raise InputError(
+            f"`response` must be one of {list(study.targets.responses)}, got {response!r}."
+        )
+    return response or study.targets.main
 
 
 @torch.no_grad()
-def predict(study: Study, conditions: list[Condition]) -> tuple[np.ndarray, ...]:
+def predict(study: Study, name: str, conditions: Sequence[Condition]) -> tuple[np.ndarray, ...]:
     """The mean, its standard error, and the standard deviation of one replicate."""
-    X = study.encoding.encode(conditions)
-    mean, variance = parts_of(study.model)[0].moments(X)
-    return tuple(
-        t.cpu().numpy() for t in (mean, variance.sqrt(), study.model.noise_variance(X).sqrt())
-    )
+    estimates = Estimates.at(Beliefs.of(study.belief(name)), study.encoding.encode(conditions))
+    return estimates.mean[0], estimates.sem[0], np.sqrt(estimates.noise_var[0])
+
+
+def grid(factor: Factor, size: int = 40) -> list[Any]:
+    axis = factor.axis
+    if factor.values is not None:
+        return list(factor.values[: int(axis.size)])
+    spaced = np.geomspace if axis.log else np.linspace
+    return list(spaced(axis.low, axis.high, size if axis.size > 1 else 1))
 
 
 @torch.no_grad()
-def cross_validate(study: Study) -> CrossValidation:
-    mean, variance = parts_of(study.model)[0].leave_one_out()
+def importance(study: Study, name: str) -> dict[str, float]:
+    """How far each factor alone moves the estimate, at a typical tested condition."""
+    bases, swings = study.tested[:: 1 + len(study.tested) // _BASES], {}
+    for j, factor in enumerate(study.space.factors):
+        values = grid(factor, 9)
+        X = study.encoding.encode([(*c[:j], v, *c[j + 1 :]) for c in bases for v in values])
+        estimates = study.belief(name).estimate(X).reshape(len(bases), -1).cpu().numpy()
+        swings[factor.name] = float(np.median(np.ptp(estimates, axis=1)))
+    return dict(sorted(swings.items(), key=lambda item: -item[1]))
+
+
+@torch.no_grad()
+def cross_validate(study: Study, name: str) -> CrossValidation:
+    """On the model's own scale, with the shifts of blocks taken out and wild values left out."""
+    belief = study.belief(name)
+    gp = belief.mean
+    assert isinstance(gp, ExactPosterior)
+    mean, variance = gp.leave_one_out()
+    shift = 0 * mean if gp.shared is None else gp.scale * gp.shared @ (gp.alpha @ gp.shared)
+    seen = gp.offset + gp.scale * gp.residual
+    host = fetch(
+        observed=seen - shift, predicted=mean - shift, sd=variance.sqrt(), kept=gp.informative
+    )
     return CrossValidation(
-        *(t.cpu().numpy() for t in (study.model.data.mean, mean, variance.sqrt()))
+        *(values[host.kept > 0] for values in (host.observed, host.predicted, host.sd))
     )
 
 
-def progress(campaign: Campaign) -> pd.DataFrame:
-    """The recommendation's `mean` and `sem` from the results up to each `round`, or to some."""
-    study = study_of(campaign)
-    final, numbers = study.recommend(), sorted({o.round for o in study.observations})
-    rows = [
-        (number, *study.until(number).recommend()[1:3])
-        for number in numbers[: -1 : 1 + len(numbers) // _MAX_REFITS]
-    ]
-    return pd.DataFrame([*rows, (numbers[-1], *final[1:3])], columns=["round", "mean", "sem"])
+def progress(study: Study, name: str) -> pd.DataFrame:
+    """A response's best `mean` and its `sem`, from the results up to each `round`, or to some."""
+    numbers, rows = sorted({o.round for o in study.results(name)}), []
+    for number in [*numbers[: -1 : 1 + len(numbers) // _MAX_REFITS], numbers[-1]]:
+        then = study if number == numbers[-1] else study.until(number)
+        if set(then.responses) & set(study.targets.objectives):
+            standing, j = then.standing(), then.responses.index(name)
+            sign = 1 if study.targets.objectives.get(name, True) else -1
+            row = max(standing.chosen, key=lambda row: sign * standing.estimates.mean[j, row])
+            rows.append((number, standing.estimates.mean[j, row], standing.estimates.sem[j, row]))
+    return pd.DataFrame(rows, columns=["round", "mean", "sem"])

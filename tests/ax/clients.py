@@ -23,11 +23,17 @@ def loss(p):
 
 
 def make_client(
-    parameters=MIXED, objective="-y", before=(), storage=None, constraints=None, **options
+    parameters=MIXED,
+    objective="-y",
+    before=(),
+    storage=None,
+    constraints=None,
+    outcomes=None,
+    **options,
 ):
     client = Client(storage_config=storage)
     client.configure_experiment(parameters, constraints, name="trial")
-    client.configure_optimization(objective)
+    client.configure_optimization(objective, outcomes)
     client.set_generation_strategy(
         GenerationStrategy(nodes=[*before, BTSREDNode(**{"budget": 20, **options})])
     )

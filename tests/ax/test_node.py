@@ -9,6 +9,7 @@ from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import MinTrials
 
 from bts_red.ax import BTSREDNode, complete_replicates, get_next_batch, recommend
+from bts_red.ax.results import Results
 from bts_red.ax.translation import Translation
 from tests.ax.clients import LINE, make_client, play, spent, weights
 
@@ -21,8 +22,9 @@ def sobol():
 
 
 def read(client):
-    translation = Translation(client._experiment, "cpu")
-    return translation.observations(translation.weights), translation.pending([])
+    translation = Translation(client._experiment)
+    (weights,) = translation.targets.responses.values()
+    return Results(translation).observations(weights), translation.pending([])
 
 
 def test_plain_get_next_trials_returns_one_round_with_counts_as_weights():
@@ -78,7 +80,7 @@ def test_fixed_parameters_hold_and_the_round_keeps_its_budget(fixed):
 @pytest.mark.parametrize("before", [list, lambda: [sobol()]])
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(("y, z",), "several objectives"), (("y", ["z <= 1"]), "outcome constraints")],
+    [(("a, b, c, d, e",), "up to 4 objectives"), (("y", ["z <= 1.1 * baseline"]), "relative")],
 )
 def test_what_is_not_honoured_is_refused_before_any_trial(arguments, message, before, tmp_path):
     client = make_client(before=before())
@@ -109,13 +111,10 @@ def test_trials_count_by_their_status_and_by_what_they_report():
     client.mark_trial_failed(trials[5])
     client.mark_trial_abandoned(trials[6])
     observations, pending = read(client)
-    assert [(o.condition[0], o.mean, o.n) for o in observations] == [
-        (0.1, 2, 2),
-        (0.1, 5, 1),
-        (0.2, 4, 2),
-        (0.3, 6, 1),
-    ]
-    assert (observations[0].var, observations[2].var, pending) == (2, 0.5, [(0.7,)])
+    rows = [(o.condition[0], None if math.isnan(o.mean) else o.mean, o.n) for o in observations]
+    assert rows[:4] == [(0.1, 1, 1), (0.1, None, 1), (0.1, 3, 1), (0.1, 5, 1)]
+    assert rows[4:] == [(0.2, 4, 2), (0.3, 6, 1), (0.4, None, 2), (0.5, None, 1)]
+    assert (observations[4].var, pending) == (0.5, [(0.7,)])
     assert client.summarize()["trial_status"][4] == "FAILED"
     assert spent(get_next_batch(client)) == 20 and len(read(client)[1]) == 21
 
@@ -128,9 +127,7 @@ def test_a_weighted_sum_keeps_the_correlation_of_its_metrics():
     complete_replicates(
         client, client.attach_trial({"x": 0.9}), [{"a": 9, "b": 1}, {"a": 8, "b": 1}]
     )
-    assert [o[1:4] for o in read(client)[0]] == [
-        pytest.approx(row) for row in ((-0.5, 0.5, 2), (6.5, 0.5, 2))
-    ]
+    assert [o.mean for o in read(client)[0]] == pytest.approx([0, -1, math.nan, 7, 6], nan_ok=True)
     assert recommend(client).parameters == {"x": 0.9}
     assert set(client.predict([{"x": 0.5}])[0]) == {"a", "b"}
 

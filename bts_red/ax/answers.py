@@ -1,0 +1,78 @@
+"""What an Ax experiment has found, by our model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from ax.api.client import Client
+from ax.exceptions.core import UnsupportedError
+
+from bts_red.ax._hooks import experiment_of
+from bts_red.ax.node import node_of, read
+from bts_red.study.answers import Answer
+from bts_red.study.notes import all_notes
+
+
+@dataclass(frozen=True)
+class AxRecommendation:
+    """A tested arm, with estimates of the metric or, for a weighted sum, of that sum.
+
+    Attributes:
+        parameters: The arm's parameters.
+        mean: The posterior mean.
+        sem: The posterior standard deviation of the mean.
+        noise_var: The variance of one replicate.
+        p_feasible: The chance that it meets the outcome constraints.
+    """
+
+    parameters: dict[str, Any]
+    mean: float
+    sem: float
+    noise_var: float
+    p_feasible: float = 1.0
+
+
+def recommend(
+    client: Client, *, omega: float | None = None, criterion: str = "posterior"
+) -> AxRecommendation:
+    """The tested arm with the best h = ω f - (1 - ω) σ², among those sure to meet the constraints.
+
+    It warns if there is none, or if runs mostly fail there. For several objectives, use `ranking`
+    or the client's `get_pareto_frontier`.
+
+    Args:
+        client: A client whose strategy has a `BTSREDNode`.
+        omega: ω for this recommendation. Defaults to the node's.
+        criterion: As in `bts_red.recommend`.
+    """
+    translation, study = read(node_of(client), experiment_of(client))
+    if len(study.targets.objectives) > 1:
+        raise UnsupportedError(
+            "With several objectives no one arm is best: use `client.get_pareto_frontier()` or "
+            "`ranking`."
+        )
+    answer = Answer.of(study, omega, criterion)
+    answer.warn()
+    standing, row = answer.standing, answer.standing.chosen[0]
+    mean, sem, noise_var, _ = (float(values[0, row]) for values in standing.estimates)
+    parameters = dict(translation.arm(answer.best).parameters)
+    return AxRecommendation(parameters, mean, sem, noise_var, float(standing.feasibility[row]))
+
+
+def ranking(client: Client, *, omega: float | None = None) -> pd.DataFrame:
+    """Every tested arm, best first, with the columns of `Campaign.ranking`."""
+    return _answer(client, omega).ranking()
+
+
+def potential_gain(client: Client) -> float:
+    """As `Campaign.potential_gain`."""
+    return _answer(client).potential_gain()
+
+
+def notes(client: Client) -> list[str]:
+    """As `Campaign.notes`. A wild value is named by its trial and its replicate."""
+    return all_notes(_answer(client), "widen the parameter's range")
+
+
+def _answer(client: Client, omega: float | None = None) -> Answer:
+    return Answer.of(read(node_of(client), experiment_of(client))[1], omega)
