@@ -28,7 +28,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 @click.option("--quick", is_flag=True, help="The synthetic problems, with 2 seeds and 2 rounds.")
 @click.option("--problem", "problems", multiple=True, type=click.Choice(list(TASKS)))
 @click.option("--method", "methods", multiple=True, type=click.Choice(list(METHODS)))
-@click.option("--seeds", default=30, type=click.IntRange(1))
+@click.option("--seeds", default=20, type=click.IntRange(1))
 @click.option("--first-seed", default=0, type=click.IntRange(0), help="Tune on seeds from 1000 up.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes; one a core by default.")
 @click.option("--scheduler", help="The address of a Dask scheduler, in place of local processes.")
@@ -48,7 +48,7 @@ def main(
     tasks = list(problems) or [
         name
         for name, task in TASKS.items()
-        if (name.startswith("synthetic") if quick else data or not task.needs_data)
+        if (name in ("synthetic", "synthetic_mv") if quick else data or not task.needs_data)
     ]
     if data is None and any(TASKS[name].needs_data for name in tasks):
         raise click.UsageError(f"Some of {tasks} need --data.")

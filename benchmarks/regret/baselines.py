@@ -4,11 +4,14 @@ All but qLogNEI share the library's fit and path maximizer, so a difference in r
 the method and not from the quality of an implementation.
 """
 
+import math
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -17,17 +20,20 @@ from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from benchmarks.regret.planner import ROUNDS, Ours, Planner, Setting
+from benchmarks.regret.planner import Bayesian, Ours, Setting, evenly
 from bts_red import ReplicateBatch
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
-from bts_red.models.belief import Belief
-from bts_red.models.condition_gp import MIN_NOISE, NOISE_LEVEL, hyperprior
+from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.exact import ExactPosterior
 from bts_red.models.fitting import MarginalLikelihood, minimize
 from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
+from bts_red.models.priors import MIN_NOISE, NOISE_LEVEL, hyperprior
+from bts_red.models.reading import belief_of
+from bts_red.planning.ledger import Ledger
 from bts_red.planning.rounds import next_round, plan_round
-from bts_red.sampling.objective import Goal
+from bts_red.planning.thompson import maximize_paths
+from bts_red.sampling.goal import Goal
 
 _UCB_WIDTH = 2.0
 
@@ -41,7 +47,7 @@ class OneLevelGP:
     def fit(self, X: Tensor, y: Tensor, weight: Tensor) -> ExactPosterior:
         offset, scale = y.mean(), y.std().clamp_min(1e-12)
         y, floor = (y - offset) / scale, torch.full_like(y, MIN_NOISE)
-        prior = hyperprior(X.shape[1], NOISE_LEVEL)
+        prior = hyperprior(X, NOISE_LEVEL)
         best = minimize(MarginalLikelihood("se", X, y, floor, weight, prior), self._theta)
         self._theta, scales = best.theta, torch.from_numpy(np.exp(best.theta)).to(X)
         zeros = torch.zeros_like(X[0])
@@ -51,12 +57,15 @@ class OneLevelGP:
         )
 
 
-class FixedReplicates(Planner):
-    """Batch Thompson sampling with `n` replicates of each pick, on a GP with one noise level."""
+class FixedReplicates(Bayesian):
+    """Batch Thompson sampling with `n` replicates of each pick, on a GP with one noise level.
+
+    As in the paper, the pick that the budget cuts short gets the rest in the next round.
+    """
 
     def __init__(self, setting: Setting, n: int) -> None:
         super().__init__(setting)
-        self._allocator = setting.allocator(effective_noise=1e100, n_min=n)
+        self._n = n
         self._mean_gp, self._noise_gp = OneLevelGP(), OneLevelGP()
 
     def learn(self) -> None:
@@ -68,10 +77,25 @@ class FixedReplicates(Planner):
         self.belief = Belief(mean, self._noise(), data.X, setting.bounds[1], data)
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
-        setting = self.setting
-        domain = make_domain(setting.domain.get("bounds"), setting.choices)
-        goal = Goal(setting.omega)
-        return plan_round(self.belief, self._allocator, domain, goal, None, previous, setting.seed)
+        setting, number, beliefs = self.setting, next_round(previous), Beliefs.of(self.belief)
+        domain, stream = (
+            make_domain(setting.domain.get("bounds"), setting.choices),
+            Stream(setting.seed, number, setting.device),
+        )
+        ledger = Ledger.open(setting.allocator(), domain.resolution * setting.bounds[1])
+        if previous is not None and previous.carry_X is not None:
+            ledger.add(previous.carry_X.cpu().numpy(), previous.carry_n)
+        while not ledger.closed:
+            num = math.ceil(ledger.room() / self._n)
+            for x in (
+                maximize_paths(beliefs, domain, Goal(setting.omega), num, stream, None)
+                .cpu()
+                .numpy()
+            ):
+                ledger.add(x, self._n)
+        X = setting.tensor(ledger.X)  # what a setup cost leaves over is not shared out
+        owed = (X[ledger.carry[0]], ledger.carry[1]) if ledger.carry else (None, 0)
+        return ReplicateBatch(X, torch.tensor(ledger.counts), number, *owed)
 
     def _weight(self, n: Tensor) -> Tensor:
         return 1 / n
@@ -94,8 +118,16 @@ class Published(FixedReplicates):
         super().__init__(setting, n_min)
         self._known = known
         self._allocator = setting.allocator(
-            effective_noise="paper", kappa=kappa, n_min=n_min, num_rounds=ROUNDS
+            effective_noise="paper", kappa=kappa, n_min=n_min, num_rounds=setting.rounds
         )
+
+    def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
+        setting, beliefs = self.setting, Beliefs.of(self.belief)
+        domain, goal = (
+            make_domain(setting.domain.get("bounds"), setting.choices),
+            Goal(setting.omega),
+        )
+        return plan_round(beliefs, self._allocator, domain, goal, None, previous, setting.seed)
 
     def _weight(self, n: Tensor) -> Tensor:
         return torch.ones_like(n)
@@ -110,13 +142,12 @@ class RandomSearch(FixedReplicates):
     """Uniform draws with `n` replicates each."""
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
-        n = self._allocator.n_min or 1
-        return _evenly(
-            _draw(self.setting, self.setting.budget // n, previous), self.setting, previous
+        return evenly(
+            _draw(self.setting, self.setting.budget // self._n, previous), self._n, previous
         )
 
 
-class SequentialUCB(Planner):
+class SequentialUCB(Bayesian):
     """One condition a round, with the whole budget, at the highest upper confidence bound.
 
     `heteroscedastic` weights each mean by its modelled noise. With ω < 1 that is RAHBO (Makarova
@@ -125,7 +156,9 @@ class SequentialUCB(Planner):
 
     def __init__(self, setting: Setting, heteroscedastic: bool) -> None:
         super().__init__(setting)
-        self._learner = Ours(setting) if heteroscedastic else FixedReplicates(setting, 1)
+        self._learner = (
+            Ours(setting, robust=False) if heteroscedastic else FixedReplicates(setting, 1)
+        )
 
     def learn(self) -> None:
         self._learner.learn()
@@ -135,16 +168,50 @@ class SequentialUCB(Planner):
         X = _draw(self.setting, 10_000, previous)
         mean, variance = self.belief.mean.moments(X)
         quiet = self.belief.noise.upper_bound(X, -_UCB_WIDTH)
-        score = Goal(self.setting.omega).score(mean + _UCB_WIDTH * variance.sqrt(), quiet)
-        return _evenly(X[score.argmax()][None], self.setting, previous)
+        score = Goal(self.setting.omega).mix([mean + _UCB_WIDTH * variance.sqrt(), quiet])[0]
+        return evenly(X[score.argmax()][None], self.setting.budget, previous)
 
 
-class NoisyExpectedImprovement(Planner):
-    """Stock BoTorch on pooled means and their standard errors, with `n` replicates of each pick."""
+class Effort(NamedTuple):
+    """How hard a stock acquisition function is searched."""
 
-    def __init__(self, setting: Setting, n: int) -> None:
+    samples: int = 128
+    restarts: int = 4
+    raw_samples: int = 256
+    iterations: int = 50
+    shortlist: int = 256
+
+    def sampler(self) -> SobolQMCNormalSampler:
+        return SobolQMCNormalSampler(torch.Size([self.samples]))
+
+    def maximize(
+        self, acqf: AcquisitionFunction, q: int, bounds: Tensor, choices: Tensor | None
+    ) -> Tensor:
+        if choices is None:
+            options = {"maxiter": self.iterations}
+            return optimize_acqf(
+                acqf, bounds, q, self.restarts, self.raw_samples, options, sequential=True
+            )[0]
+        # A point adds less to a batch than it is worth alone, so the rest can hardly win.
+        with torch.no_grad():
+            alone = torch.cat([acqf(part[:, None]) for part in choices.split(512)])
+        shortlist = choices[alone.topk(min(self.shortlist, len(alone))).indices]
+        return optimize_acqf_discrete(acqf, q, shortlist)[0].reshape(q, -1)
+
+
+FULL_EFFORT = Effort(512, 10, 512, 200, shortlist=10**9)
+
+
+class NoisyExpectedImprovement(Bayesian):
+    """Stock BoTorch on pooled means and their standard errors, with `n` replicates of each pick.
+
+    Unless `full`, it searches less than BoTorch's tutorials do, which makes the benchmark
+    affordable.
+    """
+
+    def __init__(self, setting: Setting, n: int, full: bool = False) -> None:
         super().__init__(setting)
-        self._q = setting.budget // (n + setting.setup_cost)
+        self._n, self._q, self._effort = n, setting.budget // n, FULL_EFFORT if full else Effort()
 
     def learn(self) -> None:
         data = self.setting.pooled()
@@ -153,23 +220,15 @@ class NoisyExpectedImprovement(Planner):
         self._model = SingleTaskGP(data.X, data.mean[:, None], noise[:, None])
         with warnings.catch_warnings(action="ignore"):
             fit_gpytorch_mll(ExactMarginalLogLikelihood(self._model.likelihood, self._model))
-        self.belief = replace(Belief.of(self._model, lambda X: 0 * X[:, 0]), data=data)
+        self.belief = replace(belief_of(self._model, lambda X: 0 * X[:, 0]), data=data)
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
-        setting, sampler = self.setting, SobolQMCNormalSampler(torch.Size([128]))
         with warnings.catch_warnings(action="ignore"):
-            acqf = qLogNoisyExpectedImprovement(self._model, self.belief.X, sampler=sampler)
-            if setting.choices is None:
-                X, _ = optimize_acqf(
-                    acqf, setting.bounds, self._q, 4, 256, {"maxiter": 50}, sequential=True
-                )
-            else:
-                # A point adds less to a batch than it is worth alone, so the rest cannot win.
-                with torch.no_grad():
-                    alone = torch.cat([acqf(part[:, None]) for part in setting.choices.split(512)])
-                shortlist = setting.choices[alone.topk(min(256, len(alone))).indices]
-                X, _ = optimize_acqf_discrete(acqf, self._q, shortlist)
-        return _evenly(X.detach(), setting, previous)
+            acqf = qLogNoisyExpectedImprovement(
+                self._model, self.belief.X, sampler=self._effort.sampler()
+            )
+            X = self._effort.maximize(acqf, self._q, self.setting.bounds, self.setting.choices)
+        return evenly(X.detach(), self._n, previous)
 
 
 def _draw(setting: Setting, n: int, previous: ReplicateBatch | None) -> Tensor:
@@ -177,8 +236,3 @@ def _draw(setting: Setting, n: int, previous: ReplicateBatch | None) -> Tensor:
     if setting.choices is None:
         return stream.uniform(n, setting.problem.dim)
     return make_domain(None, setting.choices).sample(n, stream)
-
-
-def _evenly(X: Tensor, setting: Setting, previous: ReplicateBatch | None) -> ReplicateBatch:
-    each, extra = divmod(setting.budget - setting.setup_cost * len(X), len(X))
-    return ReplicateBatch(X, each + (torch.arange(len(X)) < extra), next_round(previous))

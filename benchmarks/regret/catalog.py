@@ -1,62 +1,17 @@
-"""The problems and the methods by name, and which runs make up the benchmark."""
+"""The methods by name, and which runs make up the benchmark."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.regret import baselines, datasets, simulators
+from benchmarks.regret import baselines, model_free
 from benchmarks.regret.planner import Ours, Planner, Setting
-from benchmarks.regret.problem import Problem, Simulator
+from benchmarks.regret.spoiled import SPOILERS
+from benchmarks.regret.tasks import TASKS, Task
 
 SETUP_COST = 5
 FIXED_N = (1, 5, 10, 20)
-
-
-@dataclass(frozen=True)
-class Task:
-    """A problem, made from the data folder and a seed, with its budget and its ω."""
-
-    make: Callable[[Path, int], Problem]
-    budget: int = 50
-    omega: float = 1.0
-    costly: bool = False
-    needs_data: bool = True
-    paper_n_min: int = 2
-
-
-def _table(name: str, budget: int) -> Task:
-    return Task(lambda data, seed: datasets.table(data, name), budget)
-
-
-def _plant(weights: tuple[float, float], omega: float) -> Task:
-    return Task(
-        lambda data, seed: datasets.sugarcane_surface(data, weights), 50, omega, paper_n_min=5
-    )
-
-
-def _simulator(*arguments: object) -> Task:
-    return Task(lambda data, seed: Simulator(*arguments), costly=True, needs_data=False)  # type: ignore[arg-type]
-
-
-TASKS = {
-    "synthetic": Task(lambda data, seed: datasets.synthetic(seed), needs_data=False),
-    "rice_planting": _table("rice_planting", 30),
-    "sugarcane_nk": _table("sugarcane_nk", 30),
-    "sugar_gp": _plant((1.0, 0.0), 1.0),
-    "sugar_cane_gp": _plant((0.8, 0.2), 1.0),
-    **{f"svm_{b}": Task(lambda data, seed: datasets.svm(data), b) for b in (30, 50, 100)},
-    "crossed_barrel": _table("crossed_barrel", 30),
-    "ato": _table("ato", 50),
-    "mlp_vehicle": _table("mlp_vehicle", 50),
-    "lunar_lander": _simulator(simulators.lunar_lander, 12, simulators.LANDER_REFERENCE),
-    "robot_pushing": _simulator(simulators.robot_pushing, 14, simulators.PUSH_REFERENCE),
-    "synthetic_mv": Task(lambda data, seed: datasets.synthetic(seed), 50, 0.3, needs_data=False),
-    "sugar_gp_mv": _plant((1.0, 0.0), 0.5),
-    "sugar_cane_gp_mv": _plant((0.8, 0.2), 0.8),
-    **{f"svm_{b}_mv": Task(lambda data, seed: datasets.svm(data), b, 0.2) for b in (30, 50, 100)},
-}
 
 
 @dataclass(frozen=True)
@@ -98,7 +53,10 @@ METHODS = {
     "gp_ucb": Method(_plain(baselines.SequentialUCB, heteroscedastic=False), _BOTH),
     "het_gp_ucb": Method(_plain(baselines.SequentialUCB, heteroscedastic=True), _BOTH),
     "rahbo": Method(_plain(baselines.SequentialUCB, heteroscedastic=True), _BOTH),
-    **{f"qlognei_{n}": Method(_plain(baselines.NoisyExpectedImprovement, n=n)) for n in (2, 5)},
+    "qlognei_5": Method(_plain(baselines.NoisyExpectedImprovement, n=5)),
+    "qlognei_5_full": Method(_plain(baselines.NoisyExpectedImprovement, n=5, full=True)),
+    **{f"tpe_{n}": Method(_plain(model_free.TreeParzen, n=n), ("empirical",)) for n in (1, 5)},
+    **{f"cmaes_{n}": Method(_plain(model_free.Evolution, n=n), ("mean",)) for n in (1, 5)},
     "random": Method(_plain(baselines.RandomSearch, n=5), _BOTH),
 }
 
@@ -110,21 +68,45 @@ class Run(NamedTuple):
 
 
 _SEQUENTIAL = ("gp_ts", "gp_ucb", "het_gp_ucb")
-_RISK_AWARE = ("ours", "paper_0.2", "paper_0.3", "ts_5", "ts_10", "ts_20", "rahbo", "random")
-_MAIN = ("ours", "ours_setup", "paper_0.3", "ts_1", "ts_1_setup", "ts_5_setup", "qlognei_5")
+_FIXED = tuple(f"ts_{n}" for n in FIXED_N)
+_RISK_AWARE = ("ours", "paper_0.2", "paper_0.3", *_FIXED[1:], "rahbo", "random")
+_SLOW = ("qlognei_5", "tpe_1", "tpe_5", *_SEQUENTIAL)
+_CHECKED_IN_FULL = ("synthetic", "rice_planting", "crossed_barrel", "svm_30")
+_BY_KIND = {
+    "messy": ("ours", "paper_0.3", "ts_1", "ts_5", "qlognei_5", "tpe_1", "tpe_5", "random"),
+    "trap": ("ours",),
+    "unspoiled": ("ours",),
+    "long": ("paper_0.3", "known_0.3", *_FIXED),
+    **dict.fromkeys(SPOILERS, ("ours", "ts_1", "qlognei_5")),
+}
+_ON_SIMULATORS = (
+    "ours",
+    "paper_0.3",
+    *_FIXED[:3],
+    "qlognei_5",
+    "tpe_5",
+    "cmaes_1",
+    "cmaes_5",
+    "random",
+)
 
 
-def _seeds_for(task: str, method: str, seeds: int) -> int:
+def _seeds_for(name: str, method: str, seeds: int) -> int:
     """How many seeds a pair gets: none where it does not apply, and fewer where it is slow."""
-    if method.startswith("known") or METHODS[method].uncertainty_start:
-        return seeds if task == "synthetic" else 0
-    if TASKS[task].omega < 1:
-        return seeds if method in _RISK_AWARE else 0
-    if method == "rahbo" or (TASKS[task].costly and method in (*_SEQUENTIAL, "qlognei_2")):
+    task, half = TASKS[name], max(seeds // 2, 1)
+    if task.omega < 1 and method not in _RISK_AWARE:
         return 0
-    if TASKS[task].costly:
-        return max(seeds // (3 if method in _MAIN else 6), 1)
-    return max(seeds // (6 if method == "qlognei_2" else 3 if method in _SEQUENTIAL else 1), 1)
+    if task.costly:
+        return max(seeds // 4, 1) * (method in _ON_SIMULATORS)
+    if task.kind != "clean":
+        return (method in _BY_KIND[task.kind]) * (half if method in _SLOW or task.rounds else seeds)
+    if method.startswith("known") or METHODS[method].uncertainty_start:
+        return seeds * (name == "synthetic")
+    if method == "qlognei_5_full":
+        return half * (name in _CHECKED_IN_FULL)
+    if method.startswith("cmaes") or (method == "rahbo" and task.omega == 1):
+        return 0
+    return half if method in _SLOW else seeds
 
 
 def runs(tasks: list[str], methods: list[str], seeds: int, first_seed: int = 0) -> Iterator[Run]:

@@ -16,6 +16,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from benchmarks.regret.problem import Finite
+from benchmarks.regret.spoiled import Blocked
 
 SVM_GRID = 25
 _RESPONSES = {
@@ -24,8 +25,16 @@ _RESPONSES = {
     "crossed_barrel": ["toughness"],
     "ato": ["profit"],
     "mlp_vehicle": ["score"],
+    "hpolib_parkinsons": ["mse"],
+    "cetch": ["glycolate"],
+    "potato": ["undamaged"],
+    "lupin": ["yield"],
+    "soybean": ["yield", "protein", "lodging"],
+    "nas_macro": ["accuracy", "mflops", "mparams"],
+    "concrete": ["strength_28d", "strength_1d", "gwp"],
 }
-_LOG_SCALED = ("batch_size", "learning_rate_init", "width")
+_MINIMIZED = ("mse",)
+_LOG_SCALED = ("batch_size", "learning_rate_init", "width", "init_lr", "units_1", "units_2")
 
 
 @cache
@@ -43,33 +52,39 @@ def synthetic(seed: int) -> Finite:
     return Finite(np.linspace(0, 1, 1000)[:, None], f, 0.0001 + 0.1999 * noise)
 
 
-def _read(data: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The encoded conditions, and a conditions x replicates x responses array."""
+def read(data: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The encoded conditions, and conditions x blocks x replicates x responses with NaN gaps."""
     frame = pd.read_csv(data / "tables" / f"{name}.csv")
+    block = pd.factorize(frame.pop("block"))[0] if "block" in frame else np.zeros(len(frame), int)
     factors = frame.drop(columns=_RESPONSES[name])
     factors = factors.apply(lambda column: np.log(column) if column.name in _LOG_SCALED else column)
     X, group = np.unique(pd.get_dummies(factors).to_numpy(float), axis=0, return_inverse=True)
-    values = frame[_RESPONSES[name]].to_numpy()[np.argsort(group.ravel(), kind="stable")]
-    return X, values.reshape(len(X), -1, values.shape[1])
+    place = frame.groupby([group.ravel(), block]).cumcount().to_numpy()
+    values = np.full((len(X), block.max() + 1, place.max() + 1, len(_RESPONSES[name])), np.nan)
+    values[group.ravel(), block, place] = frame[_RESPONSES[name]].to_numpy()
+    return X, values
 
 
 @cache
-def table(data: Path, name: str) -> Finite:
-    """A replay of the first response."""
-    X, values = _read(data, name)
-    return Finite.replay(X, values[..., 0])
+def table(data: Path, name: str, response: int = 0) -> Finite:
+    """A replay of one response."""
+    X, values = read(data, name)
+    values = values[..., response] * (-1 if _RESPONSES[name][response] in _MINIMIZED else 1)
+    if values.shape[1] > 1:
+        return Blocked(X, values)
+    return Finite.replay(X, [row[np.isfinite(row)] for row in values[:, 0]])
 
 
 @cache
 def sugarcane_surface(data: Path, weights: tuple[float, float]) -> Finite:
     """The paper's plant recipe: a heteroscedastic GP for each response, taken as the truth."""
-    X, values = (torch.from_numpy(part) for part in _read(data, "sugarcane_nk"))
+    X, values = (torch.from_numpy(part) for part in read(data, "sugarcane_nk"))
     doses = np.linspace(0, 180, 21)
     grid = torch.tensor(
         [[n, k, s, 1 - s] for n in doses for k in doses for s in (0.0, 1.0)]
     ).double()
     mean = variance = torch.zeros(len(grid), dtype=torch.float64)
-    for weight, y in zip(weights, values.unbind(-1)):
+    for weight, y in zip(weights, values[:, 0].unbind(-1)):
         noise = _smooth(X, y.var(1).log(), None, torch.cat([X, grid])).exp()
         noise = noise * y.var(1).mean() / noise[: len(X)].mean()  # logs bias the level down
         mean = mean + weight * _smooth(X, y.mean(1), noise[: len(X)] / y.shape[1], grid)

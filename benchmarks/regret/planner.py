@@ -15,9 +15,11 @@ from bts_red import (
     ReplicationAllocator,
     gen_replicated_batch,
 )
-from bts_red.models.belief import Belief
-from bts_red.recommendation import best_tested
-from bts_red.sampling.objective import Goal
+from bts_red.assessment.standing import Standing
+from bts_red.models.belief import Belief, Beliefs
+from bts_red.models.reading import belief_of
+from bts_red.planning.rounds import next_round
+from bts_red.sampling.goal import Goal
 
 ROUNDS = 8
 
@@ -32,7 +34,9 @@ class Setting:
     setup_cost: int
     seed: int
     device: torch.device
+    rounds: int = ROUNDS
     queries: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    blocks: list[int] = field(default_factory=list)  # the round of each replicate
 
     def __post_init__(self) -> None:
         self.bounds = self.tensor([[0.0] * self.problem.dim, [1.0] * self.problem.dim])
@@ -45,9 +49,13 @@ class Setting:
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64).to(self.device)
 
-    def pooled(self) -> ReplicateData:
+    def pooled(self, blocks: bool = False) -> ReplicateData:
         X = torch.cat([x.expand(len(y), -1) for x, y in self.queries])
-        return ReplicateData.from_replicates(X, torch.cat([y for _, y in self.queries]))
+        Y, block = (
+            torch.cat([y for _, y in self.queries]),
+            self.tensor(self.blocks) if blocks else None,
+        )
+        return ReplicateData.from_replicates(X, Y, block=block)
 
     def true_noise(self, X: Tensor) -> Tensor:
         assert isinstance(self.problem, Finite)
@@ -60,45 +68,54 @@ class Setting:
 class Planner(ABC):
     """One method's state through one run."""
 
-    belief: Belief
-
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
 
     @abstractmethod
     def learn(self) -> None:
-        """Update `belief` from the setting's queries."""
+        """Take in the setting's queries."""
 
     @abstractmethod
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         """The next round."""
 
+    @abstractmethod
     def report(self, criterion: str) -> Tensor:
         """The condition that the method would recommend now."""
-        return best_tested(self.belief, Goal(self.setting.omega), criterion).X
 
 
-class Ours(Planner):
-    """The public interface, with its defaults unless options are given."""
+class Bayesian(Planner):
+    """A method with a model, which `learn` keeps in `belief`."""
 
-    def __init__(self, setting: Setting, **options: Any) -> None:
+    belief: Belief
+
+    def standing(self, criterion: str = "posterior") -> Standing:
+        return Standing.of(Beliefs.of(self.belief), Goal(self.setting.omega), criterion)
+
+    def report(self, criterion: str) -> Tensor:
+        return self.belief.X[int(self.standing(criterion).chosen[0])]
+
+
+class Ours(Bayesian):
+    """The public interface with its defaults. As in a campaign, each round is a block."""
+
+    def __init__(self, setting: Setting, robust: bool = True) -> None:
         super().__init__(setting)
-        self._for_model = {k: options.pop(k) for k in ("kernel", "noise_model") if k in options}
-        self._for_batch = {k: options.pop(k) for k in ("beta",) if k in options}
-        self._allocator = setting.allocator(**options)
+        self._robust = robust
         self.model: ReplicateGP | None = None
 
     def learn(self) -> None:
-        model = ReplicateGP(self.setting.pooled(), bounds=self.setting.bounds, **self._for_model)
-        self.model = model.fit(warm_start=self.model)
-        self.belief = Belief.of(self.model)
+        data, bounds = self.setting.pooled(blocks=self._robust), self.setting.bounds
+        self.model = ReplicateGP(data, bounds=bounds, robust=self._robust).fit(
+            warm_start=self.model
+        )
+        self.belief = belief_of(self.model)
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         setting = self.setting
-        options = {
-            "omega": setting.omega,
-            "seed": setting.seed,
-            **setting.domain,
-            **self._for_batch,
-        }
-        return gen_replicated_batch(self.model, self._allocator, previous=previous, **options)
+        options = {"omega": setting.omega, "seed": setting.seed, **setting.domain}
+        return gen_replicated_batch(self.model, setting.allocator(), previous=previous, **options)
+
+
+def evenly(X: Tensor, n: int, previous: ReplicateBatch | None) -> ReplicateBatch:
+    return ReplicateBatch(X, torch.full((len(X),), n), next_round(previous))

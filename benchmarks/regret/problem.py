@@ -1,9 +1,11 @@
 """What a benchmark problem is: something to sample, with a truth to score against."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+
+Table = Sequence[np.ndarray] | np.ndarray  # each condition's replicates
 
 
 class Problem(ABC):
@@ -11,6 +13,9 @@ class Problem(ABC):
 
     dim: int
     choices: np.ndarray | None = None
+
+    def begin_round(self, rng: np.random.Generator) -> None:  # noqa: B027
+        """Draw whatever the replicates of one round share."""
 
     @abstractmethod
     def sample(self, x: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -31,15 +36,16 @@ class Finite(Problem):
     choices: np.ndarray
 
     def __init__(
-        self, X: np.ndarray, mean: np.ndarray, var: np.ndarray, table: np.ndarray | None = None
+        self, X: np.ndarray, mean: np.ndarray, var: np.ndarray, table: Table | None = None
     ) -> None:
-        self.choices = (X - X.min(0)) / np.ptp(X, axis=0)
+        self.choices = (X - X.min(0)) / np.ptp(X, axis=0).clip(1e-300)
         self.dim, self.mean, self.var, self._table = X.shape[1], mean, var, table
 
     @classmethod
-    def replay(cls, X: np.ndarray, table: np.ndarray) -> "Finite":
+    def replay(cls, X: np.ndarray, table: Table) -> "Finite":
         """Replicates are drawn, with replacement, from each condition's row of `table`."""
-        return cls(X, table.mean(1), table.var(1), table)
+        mean, var = np.array([(row.mean(), row.var()) for row in table]).T
+        return cls(X, mean, var, table)
 
     def rows(self, X: np.ndarray) -> np.ndarray:
         """The index of each of the `m x d` conditions."""

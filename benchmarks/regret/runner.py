@@ -2,7 +2,7 @@
 
 import json
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +15,8 @@ from tqdm import tqdm
 from benchmarks.regret.catalog import Run
 from benchmarks.regret.trial import run_trial
 from bts_red.tables.writing import write_file
+
+Trial = Callable[[Run, Path, str, int], dict[str, Any]]
 
 
 @contextmanager
@@ -34,14 +36,22 @@ def open_executor(workers: int | None, scheduler: str | None) -> Iterator[Execut
 
 
 def collect(
-    runs: list[Run], folder: Path, executor: Executor, data: Path, device: str, rounds: int
+    runs: list[Run],
+    folder: Path,
+    executor: Executor,
+    data: Path,
+    device: str,
+    rounds: int,
+    trial: Trial = run_trial,
 ) -> dict[Run, dict[str, Any]]:
     """The record of every run, from `folder` or else computed and stored there."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = {run: folder / f"{run.task}.{run.method}.{run.seed}.{rounds}.json" for run in runs}
     records = {run: record for run in runs if (record := _load(paths[run])) is not None}
     futures = {
-        executor.submit(_work, run, data, device, rounds): run for run in runs if run not in records
+        executor.submit(_work, trial, run, data, device, rounds): run
+        for run in runs
+        if run not in records
     }
     for future in tqdm(
         as_completed(futures), "runs", len(runs), initial=len(records), mininterval=2
@@ -59,7 +69,7 @@ def _load(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def _work(run: Run, data: Path, device: str, rounds: int) -> dict[str, Any]:
+def _work(trial: Trial, run: Run, data: Path, device: str, rounds: int) -> dict[str, Any]:
     torch.set_num_threads(1)  # the workers already fill the cores
     with threadpool_limits(1):
-        return run_trial(run, data, device, rounds)
+        return trial(run, data, device, rounds)

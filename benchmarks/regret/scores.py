@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.regret.catalog import METHODS, Run
+from benchmarks.regret.catalog import Run
 
 _RESAMPLES = 4000
 
@@ -27,14 +27,14 @@ class Ratio(NamedTuple):
 
 
 class Scores:
-    """Regret curves by problem and by name: `method`, or `method/criterion`."""
+    """Regret curves by problem and by name: `method/criterion`, or `method` for its first."""
 
     def __init__(self, records: Mapping[Run, Mapping[str, Any]]) -> None:
         self.records = records
         self.tasks = list(dict.fromkeys(run.task for run in records))
         self._curves: dict[tuple[str, str], dict[int, list[float]]] = defaultdict(dict)
         for (task, method, seed), record in records.items():
-            self._curves[task, method][seed] = record["regret"][METHODS[method].criteria[0]]
+            self._curves[task, method][seed] = next(iter(record["regret"].values()))
             for criterion, curve in record["regret"].items():
                 self._curves[task, f"{method}/{criterion}"][seed] = curve
 
@@ -46,23 +46,37 @@ class Scores:
         self, name: str, peer: str, tasks: Iterable[str], last: bool = False
     ) -> dict[str, Ratio]:
         """Regret over the peer's on the seeds that both ran: over all rounds, or the `last`."""
-        found, rng = {}, np.random.default_rng(0)
-        for task in tasks:
-            both = (self.curves(task, each) for each in (name, peer))
-            pairs = pd.concat(
-                [c.iloc[:, -1 if last else 0 :].mean(axis=1) for c in both], axis=1
-            ).dropna()
-            if len(pairs):
-                # A method can find the optimum on every seed of a resample; keep the ratio finite.
-                values = pairs.to_numpy() + 1e-3 * pairs.to_numpy().mean() + 1e-12
-                means = values[rng.integers(len(values), size=(_RESAMPLES, len(values)))].mean(1)
-                found[task] = Ratio(np.divide(*values.mean(0)), means[:, 0] / means[:, 1])
-        return found
+        found = {task: self.ratio((task, name), (task, peer), last) for task in tasks}
+        return {task: ratio for task, ratio in found.items() if ratio is not None}
+
+    def ratio(
+        self, first: tuple[str, str], second: tuple[str, str], last: bool = False
+    ) -> Ratio | None:
+        """The same between any two pairs of a problem and a name."""
+        both = (
+            self.curves(*each).iloc[:, -1 if last else 0 :].mean(axis=1) for each in (first, second)
+        )
+        pairs = pd.concat(both, axis=1).dropna().to_numpy(float)
+        if not len(pairs):
+            return None
+        # A method can find the optimum on every seed of a resample; keep the ratio finite.
+        values, rng = (
+            pairs + 1e-3 * pairs.mean() + 1e-12,
+            np.random.default_rng(list(first[0].encode())),
+        )
+        means = values[rng.integers(len(values), size=(_RESAMPLES, len(values)))].mean(1)
+        return Ratio(np.divide(*values.mean(0)), means[:, 0] / means[:, 1])
+
+    def entries(self, task: str, method: str, key: str) -> np.ndarray:
+        """Another entry of the records, with a row for each seed."""
+        return np.array(
+            [r[key] for run, r in self.records.items() if run[:2] == (task, method) and key in r]
+        )
 
     def average(self, task: str, method: str, key: str) -> float:
         """The mean of another entry of the records, or NaN."""
-        own = (r.get(key, []) for run, r in self.records.items() if run[:2] == (task, method))
-        return float(pd.Series([v for entry in own for v in np.ravel(entry)], dtype=float).mean())
+        values = self.entries(task, method, key)
+        return float(values.mean()) if values.size else np.nan
 
 
 def geometric_mean(ratios: Mapping[str, Ratio]) -> Ratio:

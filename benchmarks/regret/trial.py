@@ -1,6 +1,7 @@
 """One run: one method on one problem from one seed."""
 
 import time
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 
 from benchmarks.regret.catalog import METHODS, TASKS, Run
-from benchmarks.regret.planner import ROUNDS, Ours, Setting
+from benchmarks.regret.planner import ROUNDS, Ours, Planner, Setting
 from benchmarks.regret.problem import Finite
 from bts_red import ReplicationAllocator, gen_initial_batch
+from bts_red.assessment.gain import potential_gain
+from bts_red.domains.arguments import make_domain
 
 INITIAL_CONDITIONS, INITIAL_REPLICATES = 10, 3
 
@@ -19,49 +22,79 @@ INITIAL_CONDITIONS, INITIAL_REPLICATES = 10, 3
 def run_trial(run: Run, data: Path, device: str = "cpu", rounds: int = ROUNDS) -> dict[str, Any]:
     """The simple regret after each round under each criterion, and what else the tables need."""
     task, method, started = TASKS[run.task], METHODS[run.method], time.perf_counter()
-    problem, omega = task.make(data, run.seed), task.omega
+    problem, rounds = task.make(data, run.seed), task.rounds or rounds
     setting = Setting(
-        problem, task.budget, omega, method.setup_cost, run.seed, torch.device(device)
+        problem, task.budget, task.omega, method.setup_cost, run.seed, torch.device(device), rounds
     )
     rng = np.random.default_rng([run.seed, 2])
 
-    def observe(X: Tensor, counts: list[int]) -> None:
-        for x, n in zip(X, counts):
-            setting.queries.append((x, setting.tensor(problem.sample(x.cpu().numpy(), n, rng))))
+    def observe(X: Tensor, counts: list[int], number: int) -> float:
+        """It returns the share of runs that failed."""
+        problem.begin_round(rng)
+        values = [problem.sample(x.cpu().numpy(), n, rng) for x, n in zip(X, counts)]
+        setting.queries += zip(X, map(setting.tensor, values))
+        setting.blocks += [number] * sum(counts)
+        return float(np.isnan(np.concatenate(values)).mean())
 
     start = _initial_design(setting, rng, method.uncertainty_start)
-    observe(start, [INITIAL_REPLICATES] * INITIAL_CONDITIONS)
-    criteria = [c for c in method.criteria if c != "lcb" or not task.costly]
+    observe(start, [INITIAL_REPLICATES] * INITIAL_CONDITIONS, 0)
+    criteria = [c for c in method.criteria if c != "lcb" or run.task == "synthetic"]
     regret: dict[str, list[float]] = {criterion: [] for criterion in criteria}
-    record: dict[str, Any] = {"regret": regret, "f_covered": [], "noise_covered": [], "picks": []}
+    record: dict[str, Any] = defaultdict(list, regret=regret)
     planner, batch = method.make(setting, task), None
     with torch.random.fork_rng(devices=[]):  # stock BoTorch draws from the global generator
         torch.manual_seed(run.seed)
         planner.learn()
-        for _ in range(rounds):
+        for number in range(1, rounds + 1):
             batch = planner.propose(batch)
             counts = batch.n.tolist()
             if sum(counts) + method.setup_cost * len(counts) > task.budget:
                 raise RuntimeError(f"{run} spent more than its budget: {counts}.")
             if isinstance(problem, Finite):
-                variance = setting.true_noise(batch.X)
-                record["picks"] += zip(variance.tolist(), counts)
-                if isinstance(planner, Ours):
-                    covered = planner.belief.noise.upper_bound(batch.X, 1.0) >= variance
-                    record["noise_covered"].append(covered.double().mean().item())
-            observe(batch.X, counts)
+                record["picks"] += zip(setting.true_noise(batch.X).tolist(), counts)
+            record["failed"].append(observe(batch.X, counts, number))
             planner.learn()
             for criterion in criteria:
-                x = planner.report(criterion)
-                mean, noise = problem.truth(x.cpu().numpy())
-                regret[criterion].append(problem.best(omega) - omega * mean + (1 - omega) * noise)
-                if isinstance(planner, Ours) and criterion == "posterior":
-                    estimate, spread = planner.belief.mean.moments(x[None])
-                    record["f_covered"].append(bool((estimate - mean) ** 2 <= 1.96**2 * spread))
-    picks = np.array(record.pop("picks")).reshape(-1, 2)
+                regret[criterion].append(
+                    problem.best(task.omega) - _true_h(setting, planner.report(criterion))
+                )
+            if run.method == "ours":
+                for key, value in _honesty(planner).items():
+                    record[key].append(value)
+    picks = np.array(record.pop("picks", [])).reshape(-1, 2)
     if len(picks) and np.ptp(picks, axis=0).all():
         record["n_noise_correlation"] = float(np.corrcoef(picks.T)[0, 1])
-    return record | {"conditions": len(planner.belief.X), "seconds": time.perf_counter() - started}
+    return {**record, "conditions": len(setting.pooled()), "seconds": time.perf_counter() - started}
+
+
+def _true_h(setting: Setting, x: Tensor) -> float:
+    mean, noise = setting.problem.truth(x.cpu().numpy())
+    return setting.omega * mean - (1 - setting.omega) * noise
+
+
+def _honesty(planner: Planner) -> dict[str, float]:
+    """What we say of our own answer, against the truth."""
+    assert isinstance(planner, Ours)
+    setting, problem, standing = planner.setting, planner.setting.problem, planner.standing()
+    row, X = standing.chosen[0], standing.X.cpu().numpy()
+    mean, sem = (float(values[0, row]) for values in standing.estimates[:2])
+    facts = {
+        "z": (mean - problem.truth(X[row])[0]) / sem,
+        "wild": len(planner.belief.wild) / len(setting.blocks),
+    }
+    if not isinstance(problem, Finite):
+        return facts
+    h = setting.omega * problem.mean - (1 - setting.omega) * problem.var
+    order, tested = np.argsort(-standing.p_best), h[problem.rows(X)]
+    leaders = order[: np.searchsorted(standing.p_best[order].cumsum(), 0.9) + 1]
+    gain = potential_gain(standing, make_domain(None, setting.choices), setting.seed)
+    return facts | {
+        "width": 3.92 * sem / problem.mean.std(),
+        "leaders": len(leaders),
+        "best_among_leaders": float(tested[leaders].max() == tested.max()),
+        "gain": gain,
+        "spread": float(h.std()),
+    }
 
 
 def _initial_design(setting: Setting, rng: np.random.Generator, uncertainty: bool) -> Tensor:

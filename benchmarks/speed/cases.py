@@ -12,8 +12,9 @@ from benchmarks.speed.meters import Traffic, measure
 from bts_red import ReplicateData, ReplicateGP, ReplicationAllocator, gen_replicated_batch
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
-from bts_red.models.belief import Belief
-from bts_red.sampling.objective import Goal, ObjectivePaths
+from bts_red.models.reading import beliefs_of
+from bts_red.sampling.goal import Goal
+from bts_red.sampling.objective import ObjectivePaths
 
 Row = dict[str, Any]
 _QUALITY_PATHS = 128
@@ -33,7 +34,9 @@ class Case:
         self.stream = Stream(size, dim, device)
         self.bounds = torch.stack([torch.zeros(dim), torch.ones(dim)]).double().to(device)
         X, weights = self.stream.uniform(size, dim), self.stream.normal(dim, 8) * 5 / dim**0.5
-        f = (X @ weights + 6 * self.stream.uniform(8)).cos().sum(1) / 2
+        phases = 6 * self.stream.uniform(8)
+        self.f = lambda X: (X @ weights + phases).cos().sum(1) / 2
+        f = self.f(X)
         self.X = X.repeat_interleave(n, 0)
         self.Y = f.repeat_interleave(n) + (0.1 + 0.4 * self.X[:, 0]) * self.stream.normal(size * n)
         self.data = ReplicateData.from_replicates(self.X, self.Y)
@@ -56,7 +59,7 @@ class Case:
 
     @torch.no_grad()
     def draw_and_maximize(self, model: ReplicateGP, num: int) -> tuple[ObjectivePaths, Tensor]:
-        paths = ObjectivePaths(Belief.of(model), Goal(), num, self.stream)
+        paths = ObjectivePaths(beliefs_of(model), Goal(), num, self.stream)
         return paths, make_domain(self.bounds, None).maximize(paths, self.data.X, self.stream)
 
     def time(
@@ -73,19 +76,22 @@ class Case:
 
 def against_stock(case: Case, repeats: int) -> Row:
     model, earlier, fitted = case.fit(), case.last_rounds_model(), []
+    small = len(case.data) <= 1000  # past that, stock's fits take minutes
+    pair = peers.fit_both(earlier.data) if small else None
     seconds, memory = case.time(
         repeats,
+        stock_warm=lambda: pair and peers.fit_both(case.data, pair),
         paths=lambda: case.draw_and_maximize(model, case.paths),
         cold=lambda: case.plan(case.fit()),
         warm=lambda: case.plan(case.fit(earlier)),
-        stock_fit=lambda: fitted.append(peers.fit_both(case.data)),
+        stock_fit=lambda: fitted.append(peers.fit_both(case.data)[0]),
         stock_paths=lambda: peers.draw_and_maximize(fitted.pop(), case.bounds, case.paths),
     )
     stock_round = seconds["stock_fit"] + seconds["stock_paths"]
     paths, tops = case.draw_and_maximize(model, _QUALITY_PATHS)
     ours = paths.value_and_gradient(tops[:, None], case.bounds)[0].flatten()
     matched = ours >= peers.maxima_of(paths, case.bounds) - 0.01 * paths.sd
-    gps = (model._mean_gp, model._noise_gp) if len(case.data) <= 1000 else ()
+    stock_warm = seconds["stock_warm"] + seconds["stock_paths"] if small else None
     return case.label | {
         "paths s": seconds["paths"],
         "stock paths s": seconds["stock_paths"],
@@ -93,17 +99,20 @@ def against_stock(case: Case, repeats: int) -> Row:
         "cold s": seconds["cold"],
         "warm s": seconds["warm"],
         "stock round s": stock_round,
+        "stock warm s": stock_warm,
         "cold ×": stock_round / seconds["cold"],
-        "warm ×": stock_round / seconds["warm"],
+        "warm ×": stock_warm and stock_warm / seconds["warm"],
         "MB": memory["cold"],
         "stock MB": max(memory["stock_fit"], memory["stock_paths"]),
         "maxima matched %": 100 * matched.double().mean().item(),
-        "fit lead, nats": min((peers.likelihood_lead(gp) for gp in gps if gp), default=None),
+        "fit lead, nats": min(map(peers.likelihood_lead, peers.objectives_of(model)))
+        if small
+        else None,
     }
 
 
 def against_other_peers(case: Case, repeats: int, num_choices: int) -> Iterator[Row]:
-    model, stock = case.fit(), peers.fit_both(case.data)
+    model, stock = case.fit(), peers.fit_both(case.data)[0]
     choices = case.stream.uniform(num_choices, case.label["d"])
     pairs: dict[str, tuple[Callable[[], Any], Callable[[], Any]]] = {
         f"MaxPosteriorSampling on {num_choices:,} choices": (
@@ -161,7 +170,7 @@ def traffic(case: Case) -> Iterator[Row]:
     sides: dict[str, tuple[Callable[[], Any], Callable[[Any], Any]]] = {
         "ours": (case.fit, case.plan),
         "stock": (
-            lambda: peers.fit_both(case.data),
+            lambda: peers.fit_both(case.data)[0],
             lambda gp: peers.draw_and_maximize(gp, case.bounds, case.paths),
         ),
     }

@@ -1,7 +1,9 @@
 """The same work in stock BoTorch with its default settings, and in hetGPy."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
@@ -15,8 +17,15 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from bts_red import ReplicateData
-from bts_red.models.condition_gp import ConditionGP
+from bts_red.models.exact import ExactPosterior
+from bts_red.models.fitting import MarginalLikelihood, minimize
+from bts_red.models.noise import LogNoise
+from bts_red.models.priors import hyperprior, noise_prior
+from bts_red.models.replicate_gp import ReplicateGP, own_belief
+from bts_red.models.twin import twin_of
 from bts_red.sampling.objective import ObjectivePaths
+
+Pair = tuple[SingleTaskGP, SingleTaskGP]
 
 # SciPy's threads would fight torch's and slow stock down, so they are held to one.
 _BLAS = ThreadpoolController().select(user_api="blas")
@@ -28,12 +37,18 @@ def fit(gp: SingleTaskGP) -> SingleTaskGP:
     return gp
 
 
-def fit_both(data: ReplicateData) -> SingleTaskGP:
-    """Fit a GP on -σ², and return one on f that is weighted by it."""
-    noise_gp = fit(SingleTaskGP(data.X, -data.var[:, None]))
+def fit_both(data: ReplicateData, warm: Pair | None = None) -> Pair:
+    """Fit a GP on f that is weighted by one on -σ², from the hyperparameters of a `warm` pair."""
+
+    def started(gp: SingleTaskGP, which: int) -> SingleTaskGP:
+        for ours, earlier in zip(gp.parameters(), warm[which].parameters() if warm else ()):
+            ours.data.copy_(earlier.data)
+        return fit(gp)
+
+    noise_gp = started(SingleTaskGP(data.X, -data.var[:, None]), 1)
     with torch.no_grad():
         noise = (-noise_gp.posterior(data.X).mean).clamp_min(0.01 * data.var.mean())
-    return fit(SingleTaskGP(data.X, data.mean[:, None], noise / data.n[:, None]))
+    return started(SingleTaskGP(data.X, data.mean[:, None], noise / data.n[:, None]), 0), noise_gp
 
 
 def draw_and_maximize(gp: SingleTaskGP, bounds: Tensor, num: int) -> Tensor:
@@ -54,18 +69,38 @@ def maxima_of(paths: ObjectivePaths, bounds: Tensor) -> Tensor:
     return optimize_posterior_samples(evaluate, bounds)[1].detach().flatten()
 
 
-def likelihood_lead(gp: ConditionGP) -> float:
-    """By how many nats our fit of `gp` beats stock's fit of it, which then replaces ours."""
+def log_posterior(gp: SingleTaskGP) -> Tensor:
+    gp.train()
+    mll = ExactMarginalLogLikelihood(gp.likelihood, gp)
+    return mll(gp(*gp.train_inputs), gp.train_targets) * len(gp.train_targets)
 
-    def log_posterior() -> float:
-        gp.train()
-        mll = ExactMarginalLogLikelihood(gp.likelihood, gp)
-        return mll(gp(*gp.train_inputs), gp.train_targets).item() * len(gp.train_targets)
 
-    ours = log_posterior()
-    gp._set_hyperparameters(gp.marginal_likelihood().prior.mode, 0.0)
-    fit(gp)
-    return ours - log_posterior()
+def stock_twin(objective: MarginalLikelihood, parameters: np.ndarray) -> SingleTaskGP:
+    """The model of one of our fits in GPyTorch, priors included."""
+    U, one = objective.U, torch.ones_like(objective.U[0])
+    gp = ExactPosterior.of_parameters(
+        objective.kernel, parameters, U, objective.y, objective.noise, (0 * one, one)
+    )
+    return twin_of(gp, objective.prior)
+
+
+def likelihood_lead(objective: MarginalLikelihood) -> float:
+    """By how many nats our fit beats stock's fit of the same model."""
+    ours = stock_twin(objective, minimize(objective).parameters)
+    theirs = fit(stock_twin(objective, np.append(objective.prior.mode, 0.0)))
+    return (log_posterior(ours) - log_posterior(theirs)).item()
+
+
+def objectives_of(model: ReplicateGP) -> Iterator[MarginalLikelihood]:
+    """The fits of a model's two GPs."""
+    belief = own_belief(model)
+    assert isinstance(belief.noise, LogNoise)
+    priors = hyperprior(belief.X), noise_prior(belief.X, "log")
+    for gp, prior in zip((belief.mean, belief.noise.posterior), priors):
+        assert isinstance(gp, ExactPosterior)
+        yield MarginalLikelihood(
+            gp.kernel, gp.U, gp.residual, gp.noise, torch.ones_like(gp.noise), prior
+        )
 
 
 @torch.no_grad()

@@ -1,0 +1,1 @@
+"""Limits and fronts beside stock BoTorch: `python -m benchmarks.responses --help`."""
