@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_REPLICATE_SDS = 7.0  # from its replicates' median, in robust standard deviations
+_REPLICATE_SDS = 9.0  # from its replicates' median, in robust standard deviations
 
 
 def screen(
@@ -56,8 +56,9 @@ def _contradicted(group: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     if len(differences) < 3:
         return np.zeros(len(y), dtype=bool), centre, size, 0.0 * size
     scale = np.full(len(size), np.median(differences) / 0.8 * (1 + 4 / len(differences)))
-    if (size >= 5).any():
-        scale = np.maximum(scale, (size >= 5) * _middle(group, distance, size)[0] / 0.67)
+    if (size >= 3).any():  # a group may be noisier than the rest
+        own = _middle(group, distance, size)[1] * np.where(size >= 5, 1.5, 0.6 * (size >= 3))
+        scale = np.maximum(scale, own)
     return distance > _REPLICATE_SDS * scale[group], centre, size, scale
 
 

@@ -16,12 +16,12 @@ from bts_red.sampling.ascent import Climbers, ascend_in_box, ascend_in_polytope
 from bts_red.sampling.objective import ObjectivePaths
 
 # Up to each dimension, the stages of a search as (climbers a path, steps). Many short climbs find
-# the right hill, and few long ones find its top.
+# the right hill, and few long ones find its top. The last stage is in float64.
 _STAGES = {
-    2: ((12, 4), (2, 7)),
-    7: ((32, 3), (10, 6), (2, 10)),
-    24: ((96, 3), (32, 6), (8, 9), (2, 12)),
-    math.inf: ((32, 6), (8, 14), (2, 24)),
+    2: ((12, 4), (2, 3), (1, 4)),
+    7: ((32, 3), (10, 6), (2, 5), (1, 5)),
+    24: ((96, 3), (32, 6), (8, 9), (2, 6), (1, 6)),
+    math.inf: ((32, 6), (8, 14), (2, 16), (1, 8)),
 }
 _POLYTOPE_CLIMBERS, _POLYTOPE_STEPS = 12, 45
 _CANDIDATES = 2048
@@ -125,7 +125,7 @@ class Box(Domain):
             if stage == len(self._stages) - 1:
                 search = partial(objective, exact=True)
                 value, gradient = search(climbers.x)
-                climbers = climbers._replace(value=value, gradient=gradient)
+                climbers = climbers._replace(value=value, gradient=gradient, rate=1 + 0 * value)
             low, high = (torch.where(self._frozen, climbers.x, end) for end in (0 * upper, upper))
             climbers = ascend_in_box(search, climbers, low, high, steps)
         tops = torch.where(climbers.x >= upper, self.bounds[1], to_user(climbers.x))

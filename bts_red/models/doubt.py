@@ -12,7 +12,7 @@ from bts_red.models.exact import ExactPosterior
 
 _ROUGHER = (0.03, 0.1, 0.3, 1.0, 3.0)  # as multiples of a typical mean's noise
 _SHORTER = (1.3, 1.7, 2.3, 3.0)
-_MAX_SEARCHED = 1000  # conditions; more leave little doubt, and make the search slow
+_MAX_SEARCHED = 600  # conditions; more leave little doubt, and make the search slow
 _NATS = (1.5, 3.0)  # what the rival may lose by the first search, and by both
 
 

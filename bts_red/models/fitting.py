@@ -164,7 +164,7 @@ def minimize(
     default[:kinds] = math.log(0.03)
     warm = warm if warm is not None and len(warm) == len(mode) else None
     if warm is None and size >= 2 * _FIRST_FITTED:  # most of the way can be gone on few rows
-        default = _descend(objective.on_at_most(_FIRST_FITTED), default, 0.01).theta
+        default = _descend(objective.on_at_most(_FIRST_FITTED), default, 0.05).theta
     starts = [default if warm is None else warm]
     if restart and size < _RESTART_BELOW:
         starts.append(default - np.pad(np.full(dim, 1.5), (kinds, 2)))

@@ -1,5 +1,7 @@
 """Unit-variance kernels on inputs already divided by their lengthscales, with their slopes."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,11 +24,10 @@ def kernel_and_slope(kernel: str, Z: Tensor, columns: Tensor) -> tuple[Tensor, T
     For the SE kernel both are one tensor. Distances are capped where k is below 1e-20, because
     denormal numbers slow a CPU many times over.
     """
-    exponent = augment_rows(Z) @ columns
-    if kernel == "se":
-        value = exponent.clamp_(-50.0, 0.0).exp_()
+    if kernel == "se":  # powers of two are the faster
+        value = ((augment_rows(Z) / math.log(2)) @ columns).clamp_(-72.0, 0.0).exp2_()
         return value, value
-    a = exponent.clamp_(-300.0, -1e-30).mul_(-10.0).sqrt_()
+    a = (augment_rows(Z) @ columns).clamp_(-300.0, -1e-30).mul_(-10.0).sqrt_()
     decay = a.neg().exp_()
     slope = torch.addcmul(decay, a, decay)
     return torch.addcmul(slope, a.square(), decay, value=1 / 3), slope * (5 / 3)

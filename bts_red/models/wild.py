@@ -13,6 +13,7 @@ from bts_red.models.results import Results
 
 _LONE = 0.3  # of the others' range. This only nominates: the fit then clears or confirms
 _FROM_REPLICATES = 2.5  # standard deviations
+_GROSS, _FEW = 6.0, 0.002
 _RANGES, _FLATTEST = 1.5, 0.12
 _LEAST_SCALE = 0.6
 _FIRST_RATE, _EM_STEPS = 0.03, 6
@@ -68,7 +69,10 @@ def contradicted(fit: Estimation, on_trial: bool) -> Tensor:
         return wild & (odds > 0)
     new = _log_odds(z / scale / math.sqrt(1 + 10 / len(y)), flat) > 0
     new &= (count <= 1) | (apart > scale.clamp_max(1) * _FROM_REPLICATES)
-    return results.single & torch.where(wild, odds > 0, new)
+    # A few borderline values among many change nothing that is worth another fit.
+    new &= results.single & ~wild
+    new &= (new & (z > _GROSS)).any() | (new.sum() > _FEW * len(y))
+    return torch.where(wild, odds > 0, new)
 
 
 def _log_odds(z: Tensor, flat: Tensor) -> Tensor:

@@ -64,13 +64,18 @@ class Lookahead:
     def gains(self, n: np.ndarray) -> np.ndarray:
         """The gain from `n` replicates at each condition."""
         scores, variances = self._scores.astype(np.float32), self._variances()
-        # scores x moved condition x tested condition x channel
-        moves = np.stack([self._moves(c, n) for c in range(len(self._channels))], -1)
-        futures = moves.astype(np.float32) @ np.stack(self._surprises)
+        # scores x moved condition x tested condition x scenario
+        moves = [
+            self._moves(c, n).astype(np.float32)[..., None] for c in range(len(self._channels))
+        ]
+        futures = moves[0] * self._surprises[0]
         futures += scores[:, :, None]
+        for move, surprise in zip(moves[1:], self._surprises[1:]):
+            moved = move.any((1, 2, 3))  # most channels bear on one score
+            futures[moved] += move[moved] * surprise
         doubt = variances / self._units[:, None] ** 2
-        left = (doubt[..., None] - np.square(moves).sum(-1)).clip(0)
-        worth = self._worth(futures, left[..., None])
+        left = (doubt[..., None, None] - np.square(moves).sum(0)).clip(0)
+        worth = self._worth(futures, left)
         # What stays with the leader averages to no gain, so taking it out only removes noise.
         leader = self._worth(scores, doubt[..., None]).argmax(0)
         kept = worth[leader, :, np.arange(_SCENARIOS)].T

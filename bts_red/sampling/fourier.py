@@ -9,6 +9,7 @@ from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
 from bts_red.models.exact import ExactPosterior
 from bts_red.models.kernels import condition_key, kernel_and_slope, same_condition
+from bts_red.sampling.waves import cos_and_sin
 
 NUM_FREQUENCIES = 512  # as in BoTorch, whose 1024 features are sine and cosine pairs
 
@@ -71,7 +72,7 @@ class FourierPaths:
         Z = (X.double() - self._origin) / self.lengthscale
         columns, _, weights = self._smooth[exact]
         kernel = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)[0]
-        total = ((kernel @ weights.mT).mT + self._prior(Z, exact)).double()
+        total = (weights @ kernel.mT + self._prior(Z, exact)).double()
         if rough:
             key = condition_key(posterior.to_unit(X))
             own = self._update @ same_condition(posterior.key, key)
@@ -94,9 +95,9 @@ class FourierPaths:
         to_angle, amplitude, to_descent = (part[rows] for part in self._as_waves(exact))
         Z = (X - self._origin) / self.lengthscale
         # Products are arranged to run along the long axis of both factors, which is much faster.
-        angle = (torch.nn.functional.pad(Z.to(amplitude.dtype), (0, 1), value=1.0) @ to_angle).mT
-        prior = (amplitude @ angle.cos())[:, 0]
-        prior_descent = (to_descent @ angle.sin_()).mT
+        padded = torch.nn.functional.pad(Z.to(amplitude.dtype), (0, 1), value=1.0)
+        cosine, sine = cos_and_sin(padded @ to_angle)
+        prior, prior_descent = (amplitude @ cosine.mT)[:, 0], (to_descent @ sine.mT).mT
 
         columns, centres, weights = self._smooth[exact]
         weights = weights[rows]
@@ -122,9 +123,8 @@ class FourierPaths:
 
     def _prior(self, Z: Tensor, exact: bool) -> Tensor:
         frequencies, weights = self._features[exact]
-        angle = Z.to(frequencies.dtype) @ frequencies.mT
-        cosines = angle.cos() @ weights[0].mT
-        return cosines.addmm(angle.sin() if angle.requires_grad else angle.sin_(), weights[1].mT).mT
+        cosine, sine = cos_and_sin(Z.to(frequencies.dtype) @ frequencies.mT)
+        return (weights[0] @ cosine.mT).addmm(weights[1], sine.mT)
 
     def _rough_prior(self, key: Tensor) -> Tensor:
         """Independent normals as a hash of the condition, so that no chunk needs another's."""
