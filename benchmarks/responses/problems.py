@@ -28,6 +28,7 @@ class Problem:
         sample: One round's replicates, one at each row.
         survey: The `choices`, or many points of the cube.
         best: The best value or hypervolume, if it is known to beat the survey's.
+        computed: The responses that have no noise.
     """
 
     truth: Callable[[Tensor], Tensor]
@@ -38,6 +39,7 @@ class Problem:
     minima: list[float] = field(default_factory=list)
     reference: list[float] | None = None
     best: float | None = None
+    computed: tuple[int, ...] = ()
 
     def feasible(self, Y: Tensor) -> Tensor:
         return (Y[:, self.objectives :] >= Y.new_tensor(self.minima)).all(1)
@@ -85,6 +87,7 @@ def _table(data: Path, name: str, signs: dict[int, int], minima: tuple[float, ..
         len(signs) - len(minima),
         list(minima),
         reference,
+        computed=tuple(np.flatnonzero(np.nanstd(values, (1, 2)).max(0) < 1e-9).tolist()),
     )
 
 

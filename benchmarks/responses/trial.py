@@ -82,8 +82,12 @@ class _Ours(_Method):
     batch = None
 
     def fit(self, X: Tensor, Y: Tensor, block: Tensor) -> Beliefs:
-        data = (ReplicateData.from_replicates(X, y, block=block) for y in Y.T)
-        self.model = ModelList(*(ReplicateGP(each, bounds=self.bounds).fit() for each in data))
+        models = []
+        for j, y in enumerate(Y.T):
+            noise = (lambda X: 0 * X[..., 0]) if j in self.problem.computed else None
+            data = ReplicateData.from_replicates(X, y, block=block)
+            models.append(ReplicateGP(data, bounds=self.bounds, noise_fn=noise).fit())
+        self.model = ModelList(*models)
         return beliefs_of(self.model)
 
     def propose(self) -> Tensor:

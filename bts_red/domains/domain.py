@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bts_red._device import in_chunks
 from bts_red._random import Stream
+from bts_red.models.kernels import condition_key
 from bts_red.sampling.objective import ObjectivePaths
 
 
@@ -51,6 +52,13 @@ class Domain(ABC):
     def matches(self, X: Tensor, others: Tensor) -> Tensor:
         """Which of the `... x d` points are the same condition as a row of `others`."""
         tolerance = self.resolution * (self.bounds[1] - self.bounds[0])
-        chunks = in_chunks(X.reshape(-1, 1, X.shape[-1]), others.numel())
-        found = [((chunk - others).abs() <= tolerance).all(-1).any(-1) for chunk in chunks]
+        flat, found = X.reshape(-1, X.shape[-1]).double(), []
+        # Only the row that is nearest along one generic direction needs to be compared in full.
+        unit = torch.where(tolerance > 0, tolerance / self.resolution, 1.0)
+        keys = condition_key((others - self.bounds[0]) / unit)
+        for chunk in in_chunks(flat, len(others)):
+            nearest = (
+                (condition_key((chunk - self.bounds[0]) / unit)[:, None] - keys).abs().argmin(1)
+            )
+            found.append(((chunk - others[nearest]).abs() <= tolerance).all(-1))
         return torch.cat(found).reshape(X.shape[:-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -36,6 +37,7 @@ class Belief:
         results: The rows as the fit saw them, in working units.
         trusted: The sums of the values that are not wild, in the user's units.
         is_ours: Whether it comes from a `ReplicateGP`.
+        noise_ceiling: The most that σ² can be in a tail, in the user's units.
     """
 
     mean: Posterior
@@ -50,6 +52,7 @@ class Belief:
     noise_is_warped: bool = False
     trusted: Sums | None = None
     is_ours: bool = False
+    noise_ceiling: float = math.inf
 
     @property
     def wild(self) -> Tensor:
@@ -89,9 +92,12 @@ class Belief:
     def variance(self, X: Tensor, beta: float | None = None, working: bool = False) -> Tensor:
         """σ², or its bound U at `beta`, in the user's units or in `working` units."""
         value = self.noise.estimate(X) if beta is None else self.noise.upper_bound(X, beta)
-        if self.warp is None or working == self.noise_is_warped:
+        if self.warp is None:
             return value
-        return value * self.warp.expand(self.mean.mean(X))[1] ** (-2 if working else 2)
+        stretch = self.warp.expand(self.mean.mean(X))[1] ** 2
+        if self.noise_is_warped:
+            value = (value * stretch).clamp_max(self.noise_ceiling)
+        return value / stretch if working else value
 
     def expecting(self, X_pending: Tensor | None) -> Belief:
         """The belief once one replicate at each row of `X_pending` has come in as predicted.

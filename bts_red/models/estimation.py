@@ -30,6 +30,7 @@ from bts_red.models.variances import learn_noise
 
 _LEVEL = 10.0  # f's overall level cannot be told from the blocks' average, and must stay in doubt
 _REGIONAL_DOF = 30  # the replicates that it takes to show that a condition is unlike its region
+_HEADROOM = 4.0  # over the largest sample variance
 _SMOOTH = math.log(ROUGHNESS[0])
 
 
@@ -37,7 +38,8 @@ class Estimation(NamedTuple):
     """The beliefs from `results`, which are the `given` ones in working units.
 
     `variance` is σ² at each condition. `loss` is the negative log density of the condition means in
-    the user's units, so that it can be compared between warps.
+    the user's units, so that it can be compared between warps. No σ² in a tail is above `ceiling`,
+    in the user's units.
     """
 
     given: Results
@@ -49,6 +51,7 @@ class Estimation(NamedTuple):
     shifts: Shifts | None
     learned: Learned
     loss: float
+    ceiling: float
 
 
 def estimate(
@@ -67,13 +70,14 @@ def estimate(
     offset, scale, level, varies = _scaling(sums, variance if noise else None)
     if effort is Effort.NONE and len(start.scaling):
         offset, scale, level = start.scaling.tolist()
-    noise_parameters = np.zeros(0)
+    noise_parameters, ceiling = np.zeros(0), math.inf
     if noise is None and varies:
         typical = level * scale**2
         noise, noise_parameters = learn_noise(
             setup, U, sums, typical, results.step, start.noise, effort
         )
-        variance = noise.estimate(X)
+        ceiling = math.inf if warp is None else _noise_ceiling(given.pooled, slope)
+        variance = noise.estimate(X).minimum(ceiling * slope**2)
 
     y = ((sums.mean - offset) / scale).where(seen, 0.0)
 
@@ -123,7 +127,14 @@ def estimate(
     learned = Learned(
         np.array([offset, scale, level]), parameters, noise_parameters, blocks, np.array(warp or [])
     )
-    return Estimation(given, results, warp, mean, noise, variance, shifts, learned, loss)
+    return Estimation(given, results, warp, mean, noise, variance, shifts, learned, loss, ceiling)
+
+
+def _noise_ceiling(sums: Sums, slope: Tensor) -> float:
+    """A warp presumes that noise grows along the tail. Replicates there may show it does not."""
+    largest = (sums.squares / sums.dof.clamp_min(1)).max()
+    host = fetch(largest=largest, dof=sums.dof[slope < 0.5].sum())
+    return _HEADROOM * float(host.largest) if host.dof >= 2 and host.largest > 0 else math.inf
 
 
 def _sharing_accidents(sums: Sums, regional: Tensor) -> Sums:

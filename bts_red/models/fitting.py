@@ -29,6 +29,7 @@ _MAX_EVALUATIONS = 80
 _TOLERANCE = 1e-4  # nats
 _FIRST_FITTED, _MAX_FITTED = 250, 1000  # conditions; more than that hardly move the optimum
 _MAX_STEP = 1.5  # in any log parameter
+_RESTART_DIMENSIONS = 16  # in more, shortening all lengthscales at once finds nothing new
 _RESTART_BELOW = 100  # conditions; few data often leave several optima, and restarts cost little
 
 
@@ -166,7 +167,7 @@ def minimize(
     if warm is None and size >= 2 * _FIRST_FITTED:  # most of the way can be gone on few rows
         default = _descend(objective.on_at_most(_FIRST_FITTED), default, 0.05).theta
     starts = [default if warm is None else warm]
-    if restart and size < _RESTART_BELOW:
+    if restart and size < _RESTART_BELOW and dim <= _RESTART_DIMENSIONS:
         starts.append(default - np.pad(np.full(dim, 1.5), (kinds, 2)))
         if warm is not None:
             starts.append(default)

@@ -12,6 +12,7 @@ from bts_red.models.belief import Belief
 from bts_red.models.estimation import Estimation, estimate
 from bts_red.models.failures import Failures
 from bts_red.models.kernels import condition_key
+from bts_red.models.noise import KnownNoise
 from bts_red.models.results import Results
 from bts_red.models.setup import Effort, Learned, Setup
 from bts_red.models.tails import Warp, candidate_warps
@@ -25,13 +26,13 @@ _WARP_EVIDENCE = 5.0  # nats by which a warp must explain the means better
 
 def learn(setup: Setup, data: ReplicateData, start: Learned) -> tuple[Belief, Learned]:
     """Fit, from the hyperparameters of `start`."""
-    results = Results.of(data)
-    if not setup.robust:
-        fit = estimate(setup, data.X, results, None, start, Effort.FULL)
-        return _belief(setup, data, fit), fit.learned
-    exact = setup.noise_fn is not None and not torch.as_tensor(setup.noise_fn(data.X)).any()
-    if exact:  # what has no noise has no accidents
-        fit = _on_the_best_scale(setup, data.X, results, start, Effort.FULL)
+    results, exact = _results(setup, data)
+    if not setup.robust or exact:
+        fit = (
+            _on_the_best_scale(setup, data.X, results, start, Effort.FULL)
+            if setup.robust
+            else estimate(setup, data.X, results, None, start, Effort.FULL)
+        )
         return _belief(setup, data, fit), fit.learned
     results = replace(results, wild=gross_values(results))
     fit, real = _on_the_best_scale(setup, data.X, results, start, Effort.FULL), results.row < 0
@@ -54,12 +55,23 @@ def learn(setup: Setup, data: ReplicateData, start: Learned) -> tuple[Belief, Le
 
 def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
     """The belief that `learned` gives on these data, with no fit."""
-    results = Results.of(data)
+    results, _ = _results(setup, data)
     key = condition_key(setup.to_unit(data.X))
     wild = _look_up(_marks(key, results), learned.wild, np.ones(len(learned.wild))) > 0
     results = replace(results, wild=wild, regional=_look_up(key, *learned.regional.reshape(2, -1)))
     warp = Warp(*learned.warp.tolist()) if len(learned.warp) else None
     return _belief(setup, data, estimate(setup, data.X, results, warp, learned, Effort.NONE))
+
+
+def _results(setup: Setup, data: ReplicateData) -> tuple[Results, bool]:
+    """It also says whether the response is noiseless, and so has no accidents and no shifts."""
+    results, noise = (
+        Results.of(data),
+        setup.noise_fn and KnownNoise(setup.noise_fn, "noise_fn", data.X.dtype),
+    )
+    if noise is None or noise.estimate(data.X).any() or results.pooled.squares.any():
+        return results, False
+    return replace(results, block=results.block[:, :0], labels=results.labels[:0]), True
 
 
 def _on_the_best_scale(
@@ -99,6 +111,7 @@ def _belief(setup: Setup, data: ReplicateData, fit: Estimation) -> Belief:
         failures=Failures.learn(setup, rows_of(data)),
         results=fit.results,
         is_ours=True,
+        noise_ceiling=fit.ceiling,
         trusted=fit.given.pooled,
         noise_is_warped=setup.noise_fn is None,
     )

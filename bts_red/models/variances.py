@@ -59,7 +59,9 @@ def learn_noise(
     parameters = start if len(start) else np.append(prior.mode, 0.0)
     if effort is not Effort.NONE:
         objective = MarginalLikelihood(setup.kernel, U, y, noise, torch.ones_like(y), prior)
-        parameters = minimize(objective, start[:-1], effort is Effort.FULL).parameters
+        parameters = minimize(
+            objective, start[:-1], effort is Effort.FULL and not in_logs
+        ).parameters
     scaling = (math.log(level), 1.0) if in_logs else (-level, level)
     gp = ExactPosterior.of_parameters(setup.kernel, parameters, U, y, noise, setup.inputs, *scaling)
     gp = tractable(gp, _RANK)

@@ -84,7 +84,7 @@ class ResponsePaths:
         if belief.warp is not None:
             mean, slope = belief.warp.expand(mean)
             if variance is not None and belief.noise_is_warped:
-                variance = variance * slope**2
+                variance = (variance * slope**2).clamp_max(belief.noise_ceiling)
         return mean, variance
 
     def value_and_gradient(
@@ -99,7 +99,9 @@ class ResponsePaths:
             rise = rise * slope[..., None]
             if noise is not None and belief.noise_is_warped:
                 gradient = noise[1] + 2 * noise[0][..., None] * bend
-                noise = noise[0] * slope**2, gradient * slope[..., None] ** 2
+                variance = noise[0] * slope**2
+                gradient = gradient * (slope**2 * (variance < belief.noise_ceiling))[..., None]
+                noise = variance.clamp_max(belief.noise_ceiling), gradient
         return (mean, rise), noise or (None, None)
 
     def _variance(self, X: Tensor, bounds: Tensor, exact: bool) -> Sloped:
