@@ -55,7 +55,7 @@ NOT_FOR_ONE_GP = {
     "ConstrainedExpectedImprovement": "several outputs",
     "LogConstrainedExpectedImprovement": "several outputs",
     "MultiOutputAcquisitionFunctionWrapper": "several outputs",
-    "MultiPosteriorMean": "several outputs",
+    "MultiOutputPosteriorMean": "several outputs",
     "qMultiObjectivePredictiveEntropySearch": "several outputs",
     "qBayesianActiveLearningByDisagreement": "a fully Bayesian ensemble",
 }
@@ -110,14 +110,11 @@ def test_case_34_botorchs_paths_have_the_posteriors_moments_and_find_its_peak():
 @pytest.mark.parametrize(("q", "noise"), [(0, None), (2, tensor([[0.1]])), (2, None)])
 def test_case_34_fantasies_have_the_shapes_of_stock_ones(q, noise):
     sampler = SobolQMCNormalSampler(torch.Size([4]), seed=0)
-    stock().posterior(uniform(1, 2))  # GPyTorch conditions only once it has predicted
-    means = [
-        model.subset_output([0])
-        .fantasize(uniform(3, q, 2), sampler, observation_noise=noise)
-        .posterior(uniform(5, 2))
-        .mean
-        for model in (ours(), stock())
-    ]
+    means = []
+    for model in (ours().subset_output([0]), stock().subset_output([0])):
+        model.posterior(uniform(1, 2))  # GPyTorch conditions only once it has predicted
+        fantasy = model.fantasize(uniform(3, q, 2), sampler, observation_noise=noise)
+        means.append(fantasy.posterior(uniform(5, 2)).mean)
     assert means[0].shape == means[1].shape
 
 
@@ -144,7 +141,7 @@ def test_case_35_lists_cross_validation_and_lengthscales():
     assert_close(both.posterior(X).mean[:, :1], model.posterior(X).mean)
     told = both.condition_on_observations([X, X], uniform(3, 2), noise=torch.full((3, 2), 0.1))
     alone = model.condition_on_observations(X, uniform(3, 2)[:, :1], torch.full((3, 1), 0.1))
-    assert_close(told.posterior(X).mean[:, :1], alone.posterior(X).mean)
+    assert_close(told.posterior(X).mean[..., 0].flatten(), alone.posterior(X).mean.flatten())
     folds, gp = loo_cv(model), own_belief(model).mean
     assert_close(
         (folds.posterior.mean.flatten(), folds.posterior.variance.flatten()), gp.leave_one_out()

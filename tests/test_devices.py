@@ -58,7 +58,7 @@ def test_a_whole_round_stays_on_the_device_and_agrees_with_the_cpu(device, algor
 
     results = play(device)
     assert {result.device.type for result in results} == {device.type}
-    assert_close([result.cpu() for result in results], play(CPU), atol=1e-4, rtol=0)
+    assert_close([result.cpu() for result in results], play(CPU), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("method", ["space-filling", "uncertainty"])

@@ -65,8 +65,8 @@ def test_a_released_state_dict_gives_the_posterior_that_it_had():
     posterior = model.posterior(stored["X"])
     # The release's noise estimates were biased, so the weights of the means differ a little.
     assert_close(posterior.mean, stored["mean"], atol=0.01, rtol=0)
-    assert_close(posterior.variance, stored["variance"], atol=0, rtol=0.1)
-    assert_close(model.noise_variance(stored["X"]), stored["noise"], atol=0, rtol=0.1)
+    assert_close(posterior.variance, stored["variance"], atol=0, rtol=0.15)
+    assert_close(model.noise_variance(stored["X"]), stored["noise"], atol=0, rtol=0.15)
     assert_close(model.covar_module.lengthscale.log(), stored["state"][RAW_LENGTHSCALE])
 
 

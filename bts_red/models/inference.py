@@ -36,7 +36,7 @@ def learn(setup: Setup, data: ReplicateData, start: Learned) -> tuple[Belief, Le
         return _belief(setup, data, fit), fit.learned
     results = replace(results, wild=gross_values(results))
     fit, real = _on_the_best_scale(setup, data.X, results, start, Effort.FULL), results.row < 0
-    regional = results.regional
+    first, regional = fit, results.regional
     for number in range(_PASSES if len(results.row) >= 5 else 0):
         suspects = contradicted(fit, on_trial=number < _TRIALS)
         # Only values that a fit without them has rejected can be said to recur.
@@ -46,6 +46,9 @@ def learn(setup: Setup, data: ReplicateData, start: Learned) -> tuple[Belief, Le
         if torch.equal(wild := suspects & ~real, results.wild):
             break
         results = replace(results, wild=wild, regional=regional)
+        if torch.equal(wild, first.given.wild) and not regional.any():  # all were cleared
+            fit = first
+            break
         fit = _on_the_best_scale(setup, data.X, results, fit.learned, Effort.NEARBY)
     key = condition_key(setup.to_unit(data.X))
     host = fetch(marks=_marks(key, results)[results.wild], key=key, regional=results.regional)
@@ -65,10 +68,8 @@ def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
 
 def _results(setup: Setup, data: ReplicateData) -> tuple[Results, bool]:
     """It also says whether the response is noiseless, and so has no accidents and no shifts."""
-    results, noise = (
-        Results.of(data),
-        setup.noise_fn and KnownNoise(setup.noise_fn, "noise_fn", data.X.dtype),
-    )
+    results = Results.of(data)
+    noise = setup.noise_fn and KnownNoise(setup.noise_fn, "noise_fn", data.X.dtype)
     if noise is None or noise.estimate(data.X).any() or results.pooled.squares.any():
         return results, False
     return replace(results, block=results.block[:, :0], labels=results.labels[:0]), True

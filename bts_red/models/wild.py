@@ -9,6 +9,7 @@ from bts_red._device import fetch
 from bts_red._pooling import total
 from bts_red._screen import screen
 from bts_red.models.estimation import Estimation
+from bts_red.models.noise import VarianceNoise
 from bts_red.models.results import Results
 
 _LONE = 0.3  # of the others' range. This only nominates: the fit then clears or confirms
@@ -43,6 +44,8 @@ def contradicted(fit: Estimation, on_trial: bool) -> Tensor:
     results, gp = fit.results, fit.mean
     group, wild, y = results.group, results.wild, results.sums.mean
     noise, count = fit.variance[group], results.pooled.n[group]
+    if isinstance(fit.noise, VarianceNoise):  # which falls short where the noise is highest
+        noise = 2 * noise
     deviation, shift_variance = y - results.pooled.mean[group], torch.zeros_like(y)
     if fit.shifts is not None:
         shift, shift_variance = fit.shifts.within_conditions(results)
