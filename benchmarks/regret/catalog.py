@@ -71,6 +71,7 @@ _SEQUENTIAL = ("gp_ts", "gp_ucb", "het_gp_ucb")
 _FIXED = tuple(f"ts_{n}" for n in FIXED_N)
 _RISK_AWARE = ("ours", "paper_0.2", "paper_0.3", *_FIXED[1:], "rahbo", "random")
 _SLOW = ("qlognei_5", "tpe_1", "tpe_5", *_SEQUENTIAL)
+_MINOR = ("paper_0.2", "ts_10", "ts_20", "random", *(m for m in METHODS if m.endswith("_setup")))
 _CHECKED_IN_FULL = ("synthetic", "rice_planting", "crossed_barrel", "svm_30")
 _BY_KIND = {
     "messy": ("ours", "paper_0.3", "ts_1", "ts_5", "qlognei_5", "tpe_1", "tpe_5", "random"),
@@ -106,7 +107,8 @@ def _seeds_for(name: str, method: str, seeds: int) -> int:
         return half * (name in _CHECKED_IN_FULL)
     if method.startswith("cmaes") or (method == "rahbo" and task.omega == 1):
         return 0
-    return half if method in _SLOW else seeds
+    minor = method in _MINOR and not name.startswith("synthetic")
+    return half if minor or method in _SLOW else seeds
 
 
 def runs(tasks: list[str], methods: list[str], seeds: int, first_seed: int = 0) -> Iterator[Run]:
