@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint reference
 
 demo: .venv/demo.installed
 	$(BIN)/python -m benchmarks.demo
 
-test: lint
+test: lint reference
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/dev.installed
@@ -14,6 +14,9 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+reference: .venv/dev.installed
+	$(BIN)/python -m docs.reference build/reference
 
 # The stem names an extra.
 .venv/%.installed: pyproject.toml constraints.txt

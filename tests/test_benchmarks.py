@@ -1,14 +1,20 @@
 import json
+from collections import Counter
 
 import numpy as np
 import pytest
+import torch
 from click.testing import CliRunner
 
 from benchmarks import demo
 from benchmarks.regret import __main__ as regret
 from benchmarks.regret import simulators
+from benchmarks.regret.baselines import FixedReplicates
 from benchmarks.regret.catalog import Run
+from benchmarks.regret.planner import Setting
 from benchmarks.regret.scores import Scores, geometric_mean
+from benchmarks.regret.tasks import TASKS
+from benchmarks.responses import __main__ as responses
 from tests.helpers import ROOT, local_cluster, run_python
 
 
@@ -56,6 +62,29 @@ def test_an_episode_follows_from_its_seed(episode, dim):
     points = np.random.default_rng(0).random((20, dim))
     first, again, other = ([episode(x, seed) for x in points] for seed in (1, 1, 2))
     assert first == again != other
+
+
+@pytest.mark.parametrize(("budget", "n"), [(50, 20), (30, 20), (30, 10)])
+def test_a_fixed_n_is_true_to_its_name(budget, n):
+    problem, rng = TASKS["synthetic"].make(ROOT, 0), np.random.default_rng(0)
+    setting = Setting(problem, budget, 1.0, 0, 0, torch.device("cpu"))
+    for x in problem.choices[::100]:
+        setting.queries.append((setting.tensor(x), setting.tensor(problem.sample(x, 3, rng))))
+    planner, batch, totals = FixedReplicates(setting, n), None, Counter()
+    planner.learn()
+    for _ in range(2):
+        batch = planner.propose(batch)
+        totals.update(batch.X.repeat_interleave(batch.n, 0).flatten().tolist())
+        assert batch.n.sum() == budget
+    assert all(total % n == 0 for total in totals.values())
+
+
+def test_the_benchmark_of_several_responses_compares_with_stock(tmp_path):
+    problems = ("--problem", "gramacy_limit", "--problem", "branin_currin_front")
+    line = ("--seeds", 1, "--rounds", 1, "--workers", 1, "--out", tmp_path)
+    printed = invoke(responses.main, *problems, *line)
+    assert "gramacy_limit" in printed and "branin_currin_front" in printed
+    assert len(list((tmp_path / "runs").iterdir())) == 5
 
 
 def test_the_quick_speed_benchmark_writes_a_table_and_json(tmp_path):

@@ -11,6 +11,8 @@ from click.testing import CliRunner
 from nbclient import NotebookClient
 
 from bts_red.cli import main
+from tests.cli.commands import run, table
+from tests.cli.test_story import fill
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -32,6 +34,7 @@ def folder(tmp_path, monkeypatch):
         ("README.md", lambda best: (best.X - 0.6).abs().max() < 0.15),
         ("docs/botorch.md", lambda best: best.mean > 1.2),
         ("docs/campaigns.md", lambda best: abs(best["pH"][0] - 5) < 1),
+        ("docs/responses.md", lambda best: 5 <= best["nitrogen"][0] < 6),
         ("docs/ax.md", lambda best: best.parameters["optimizer"] == "adam" and best.mean < 0.2),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -53,6 +56,14 @@ def test_command_line_examples(page):
     results = [CliRunner().invoke(main, command, catch_exceptions=False) for command in commands]
     assert {result.exit_code for result in results} == {0}
     assert any(result.stdout.startswith("pH,ammonium,n\n") for result in results)
+
+
+def test_the_walkthrough_ends_at_the_optimum():
+    for line in "".join(blocks("docs/walkthrough.md", "sh")).splitlines():
+        result = run(line.removeprefix("bts-red "))
+        if sheet := re.search(r"--output (round(\d).csv)", line):
+            fill(sheet[1], int(sheet[2]))
+    assert "report.html" in result.stderr and abs(table("best trial.db")["pH"][0] - 7.2) < 0.5
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

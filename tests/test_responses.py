@@ -154,3 +154,14 @@ def test_the_front_is_botorchs(rows):
 def test_bad_arguments_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         gen_replicated_batch(pair(X=line(4)), THIRTY, bounds=cube(1), **options)
+
+
+def test_the_front_grows_towards_a_limit_across_a_gap_in_the_data():
+    X = torch.cat([0.4 * line(8), 0.9 + 0.1 * line(3)]).repeat_interleave(3, 0)
+    noise = 0.01 * Stream(0, 0, X.device).normal(2, len(X))
+    model = ModelList(*(fit(X, y) for y in noise + torch.stack([X[:, 0], -X[:, 0]])))
+    limit = [lambda Y: Y[..., 0] - 0.8]
+    batch = gen_replicated_batch(
+        model, ReplicationAllocator(24), bounds=cube(1), constraints=limit, seed=0
+    )
+    assert 0.65 < batch.X.max() < 0.85

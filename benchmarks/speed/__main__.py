@@ -10,18 +10,18 @@ import torch
 from tqdm import tqdm
 
 from benchmarks.machine import describe, device_option
-from benchmarks.speed.cases import Case, against_other_peers, against_stock, at_scale, traffic
+from benchmarks.speed.cases import Case, against_other_peers, against_stock, traffic
+from benchmarks.speed.scale import approximation, at_scale
 
-_SIZES = [(size, dim, 32) for size in (100, 300, 1000, 3000) for dim in (2, 6, 12)] + [
-    (300, 6, 512)
-]
+_SIZES = [(size, dim, 32) for size in (100, 300, 1000) for dim in (2, 6, 12)]
+_SIZES += [(300, 6, 512), (3000, 6, 32)]
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
 @click.option(
     "--out", default="results/speed.json", type=click.Path(dir_okay=False, path_type=Path)
 )
-@click.option("--repeats", default=5, type=click.IntRange(1), help="The slow cases run once.")
+@click.option("--repeats", default=3, type=click.IntRange(1), help="The slow cases run once.")
 @click.option("--largest", default=3000, type=click.IntRange(100), help="Skip larger comparisons.")
 @click.option("--quick", is_flag=True, help="Tiny sizes, which only show that it runs.")
 @device_option
@@ -32,6 +32,7 @@ def main(out: Path, repeats: int, largest: int, quick: bool, device: torch.devic
     warm_up = against_stock(tiny, 1)
     # First, because a process seldom gives back the memory that the peers take.
     tables = {"scale": list(at_scale(device, 100 if quick else 1))}
+    tables["approximation"] = list(approximation(device, 100 if quick else 1))
     tables["stock"] = (
         [warm_up]
         if quick

@@ -9,7 +9,13 @@ from torch import Tensor
 
 from benchmarks.speed import peers
 from benchmarks.speed.meters import Traffic, measure
-from bts_red import ReplicateData, ReplicateGP, ReplicationAllocator, gen_replicated_batch
+from bts_red import (
+    ReplicateBatch,
+    ReplicateData,
+    ReplicateGP,
+    ReplicationAllocator,
+    gen_replicated_batch,
+)
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
 from bts_red.models.reading import beliefs_of
@@ -52,10 +58,13 @@ class Case:
             ReplicateData.from_replicates(self.X[:rows], self.Y[:rows]), bounds=self.bounds
         ).fit()
 
-    def plan(self, model: ReplicateGP, choices: Tensor | None = None) -> None:
+    def plan(self, model: ReplicateGP, choices: Tensor | None = None) -> ReplicateBatch:
         domain = {"bounds": self.bounds} if choices is None else {"choices": choices}
         allocator = ReplicationAllocator(2 * self.paths, n_min=2)
-        gen_replicated_batch(model, allocator, seed=self.stream.seed(), **domain)  # type: ignore[arg-type]
+        return gen_replicated_batch(model, allocator, seed=self.stream.seed(), **domain)  # type: ignore[arg-type]
+
+    def cold_round(self) -> ReplicateBatch:
+        return self.plan(self.fit())
 
     @torch.no_grad()
     def draw_and_maximize(self, model: ReplicateGP, num: int) -> tuple[ObjectivePaths, Tensor]:
@@ -82,7 +91,7 @@ def against_stock(case: Case, repeats: int) -> Row:
         repeats,
         stock_warm=lambda: pair and peers.fit_both(case.data, pair),
         paths=lambda: case.draw_and_maximize(model, case.paths),
-        cold=lambda: case.plan(case.fit()),
+        cold=case.cold_round,
         warm=lambda: case.plan(case.fit(earlier)),
         stock_fit=lambda: fitted.append(peers.fit_both(case.data)[0]),
         stock_paths=lambda: peers.draw_and_maximize(fitted.pop(), case.bounds, case.paths),
@@ -133,36 +142,6 @@ def against_other_peers(case: Case, repeats: int, num_choices: int) -> Iterator[
             "×": seconds["peer"] / seconds["ours"],
         }
         yield {"peer": name, **times, "peer MB": memory["peer"]}
-
-
-def at_scale(device: torch.device, shrink: int = 1) -> Iterator[Row]:
-    """Our own cost on large inputs, each divided by `shrink`."""
-
-    def row(case: Case, name: str, work: Callable[[], Any], repeats: int = 3) -> Row:
-        seconds, memory = case.time(repeats, work=work)
-        return {"work": name, "s": seconds["work"], "MB": memory["work"]}
-
-    small = Case(300, 6, device)
-    model = small.fit()
-    for size in (250_000 // shrink, 1_000_000 // shrink):
-        choices = small.stream.uniform(size, 6)
-        yield row(small, f"plan over {size:,} choices", lambda c=choices: small.plan(model, c), 1)  # type: ignore[misc]
-    deep = Case(300, 6, device, n=3334 // shrink)
-    yield row(
-        deep,
-        f"pool {len(deep.Y):,} replicates",
-        lambda: ReplicateData.from_replicates(deep.X, deep.Y),
-    )
-    for case in (small, deep):
-        yield row(case, f"cold round on {len(case.Y):,} replicates", lambda c=case: c.plan(c.fit()))  # type: ignore[misc]
-    large = Case(5000 // shrink, 6, device)
-    earlier = large.last_rounds_model()
-    yield row(
-        large,
-        f"warm round on {len(large.data):,} conditions",
-        lambda: large.plan(large.fit(earlier)),
-        1,
-    )
 
 
 def traffic(case: Case) -> Iterator[Row]:

@@ -13,7 +13,8 @@ from scipy.stats import qmc
 
 from bts_red.sampling.goal import Goal
 
-_MARGIN = 0.1  # of the front's extent, by which the default reference lies below it
+# The default reference lies below the front by this share of its extent, so that its ends can grow.
+_MARGIN = 0.25
 
 
 def undominated(values: np.ndarray) -> np.ndarray:
@@ -35,15 +36,15 @@ class Frame(NamedTuple):
     @classmethod
     def around(cls, scores: np.ndarray, goal: Goal) -> "Frame":
         """From the estimated `scores` of the tested conditions."""
-        values, feasible = (
-            scores[: goal.num_objectives],
-            (scores[goal.num_objectives :] >= 0).all(0),
-        )
+        values, slack = np.split(scores, [goal.num_objectives])
+        feasible = (slack >= 0).all(0)
         front = values[:, feasible] if feasible.any() else values
         front = front[:, undominated(front)]
         # A front of one point has no extent, and must not shut out the rest.
         least = np.where(values.std(1) > 0, values.std(1), 1.0)
-        reference = front.max(1) - (1 + _MARGIN) * np.maximum(np.ptp(front, axis=1), least)
+        # The front may go on, untested, towards conditions that break a limit.
+        worst = np.minimum(front.min(1), values[:, undominated(values)].min(1))
+        reference = front.max(1) - (1 + _MARGIN) * np.maximum(front.max(1) - worst, least)
         if goal.reference is not None:
             reference = np.where(np.isnan(goal.reference), reference, goal.reference)
         return cls(reference, np.maximum(front.max(1) - reference, least / 2))

@@ -41,7 +41,7 @@ def answer_notes(answer: Answer) -> list[str]:
     elif single and standing.eligible.any():
         chances = np.sort(standing.p_best)[::-1]
         rivals = min(int(np.searchsorted(chances.cumsum(), 0.9 * chances.sum())) + 1, len(chances))
-        shared = f"; {rivals} share 90% of that chance, and a confirming round would separate them"
+        shared = f"; {rivals} share 90% of that chance, and a confirming round tests them again"
         notes.append(
             f"The chance that this is the best tested condition is {standing.p_best[row]:.0%}"
             f"{shared if rivals > 1 else ''}."
@@ -92,7 +92,7 @@ def _shifts(study: Study) -> Iterator[str]:
         belief = study.belief(name)
         noise = float(belief.variance(belief.X, working=True).median().sqrt())
         for rounds, rows in shifts.groupby(shifts["block"].isna()):
-            if np.ptp(rows["shift"]) > noise / 2:
+            if np.ptp(rows["shift"]) > max(noise / 2, 3 * rows["sem"].min()):
                 kind = "round" if rounds else study.design.block
                 ends = (rows.loc[pick] for pick in (rows["shift"].idxmin(), rows["shift"].idxmax()))
                 low, high = (

@@ -8,6 +8,7 @@ from bts_red.models.reading import beliefs_of
 from bts_red.models.replicate_gp import own_belief
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.waves import cos_and_sin
 from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform
 
 
@@ -81,3 +82,8 @@ def test_the_search_uses_float64_when_float32_products_may_be_rounded():
     finally:
         torch.set_float32_matmul_precision("highest")
     assert not torch.equal(draw(model, 4).values(X, exact=False), paths.values(X))
+
+
+def test_the_fast_cosines_and_sines_match_torchs():
+    angle = torch.linspace(-50, 50, 20_001)
+    assert_close(cos_and_sin(angle.clone()), (angle.cos(), angle.sin()), atol=6e-5, rtol=0)
