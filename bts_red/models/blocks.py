@@ -21,6 +21,7 @@ from bts_red.models.results import Results
 
 _RATIOS = np.append(0.0, np.geomspace(0.01, 1e8, 61))  # of a block's variance to the noise's
 _KINSHIP_LEVEL = 0.002  # the chance of finding replicates alike when they are not
+_IDENTICAL = 8  # degrees of freedom, from which equal replicates are no coincidence
 _EVIDENCE = 1.5  # nats that a shift must gain before it is taken out of the noise
 
 
@@ -126,10 +127,17 @@ def discounted(results: Results) -> Results:
         expected=(between.dof * typical * inverse).sum(),
         noise=(between.dof * typical).sum(),
         dofs=torch.stack([between.dof.sum(), dof.sum()]),
+        within=squares.sum(),
+        overall=results.pooled.squares.sum(),
     )
-    if host.dofs.min() < 0.5 or host.seen <= host.expected * fdtri(*host.dofs, 1 - _KINSHIP_LEVEL):
+    if host.dofs[1] >= _IDENTICAL and host.within < 1e-12 * host.overall:
+        kinship = 1.0  # a shift could explain all differences, but must not pass for certainty
+    elif host.dofs.min() > 0.5 and host.seen > host.expected * fdtri(
+        *host.dofs, 1 - _KINSHIP_LEVEL
+    ):
+        kinship = float((host.seen - host.expected) / (host.seen - host.expected + host.noise))
+    else:
         return results
-    kinship = float((host.seen - host.expected) / (host.seen - host.expected + host.noise))
     worth = 1 / (1 + (count - 1) * kinship)
     # `pool` adds up dof + 1: one for each cell, and what is still told by the spread inside it.
     dof = (1 + worth * (1 - kinship) * cells.dof[cell]) / rows[cell].clamp_min(1) - 1

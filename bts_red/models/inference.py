@@ -82,8 +82,8 @@ def _on_the_best_scale(
     fits = [plain := estimate(setup, X, results, None, start, effort)]
     gp, seen = plain.mean, results.pooled.n > 0
     doubt = gp.scale**2 * (1 / gp.precision - gp.noise)  # of f at a condition, from the others
-    host = fetch(means=results.pooled.mean[seen], doubt=doubt[seen])
-    for warp in candidate_warps(host.means):
+    host = fetch(means=results.pooled.mean[seen], doubt=doubt[seen], step=results.step)
+    for warp in candidate_warps(host.means, float(host.step)):
         body = warp.sign * (host.means - warp.knee) <= 0
         spread = host.means[body].std()
         if np.median(host.doubt[body]) > spread**2 or warp.end > _EXTREME * spread:

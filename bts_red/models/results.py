@@ -27,6 +27,7 @@ class Results:
         block: `N x kinds` indices into `labels`, for each kind that has two blocks or more.
         single: Whether it is one replicate, and no summary.
         regional: For each condition, the variance of accidents that recur around it, or zero.
+        in_one_block: Whether the rows name their block, and it is the same for all.
         kinship: The correlation between replicates of one condition in one block.
         labels: `k x 2`: each block's column in the user's `block`, and its number there.
     """
@@ -40,6 +41,7 @@ class Results:
     single: Tensor
     wild: Tensor
     regional: Tensor
+    in_one_block: bool
     kinship: float = 0.0
 
     @classmethod
@@ -71,6 +73,7 @@ class Results:
             sums.n == 1,
             row < 0,
             sums.n.new_zeros(len(data)),
+            in_one_block=rows.block.shape[1] > 0 and not len(labels),
         )
 
     @cached_property

@@ -51,9 +51,12 @@ class Warp(NamedTuple):
         return self.softness * float(np.log1p(self.end / self.softness))
 
 
-def candidate_warps(means: np.ndarray) -> list[Warp]:
-    """The warps worth a trial on these condition means: none, unless a tail is heavy."""
-    if len(means) < _FEWEST:
+def candidate_warps(means: np.ndarray, step: float = 0.0) -> list[Warp]:
+    """The warps worth a trial on these condition means: none, unless a tail is heavy.
+
+    `step` is the values' resolution. Scores such as 0 and 1 tie at a ceiling, but have no tail.
+    """
+    if len(means) < _FEWEST or np.ptp(means) <= _HEAVY * step:
         return []
     median = np.median(means)
     sign = 1.0 if means.max() - median > median - means.min() else -1.0

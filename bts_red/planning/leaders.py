@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bts_red._device import fetch
 from bts_red.domains.domain import Domain
-from bts_red.models.belief import Beliefs
+from bts_red.models.belief import Belief, Beliefs
 from bts_red.planning.ledger import Ledger
 from bts_red.sampling.front import undominated
 from bts_red.sampling.goal import Goal, score_moments
@@ -63,15 +63,17 @@ def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) ->
 
 
 def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
-    """If rounds differ, repeat some leaders: a shift shows only on conditions seen before."""
-    drifting = any(
-        belief.shifts is not None
-        and belief.shifts.variance[0]
-        > _SHIFT_MATTERS * belief.variance(belief.X, working=True).median()
-        for belief in beliefs.each
-    )
+    """If rounds may differ, repeat some leaders: a shift shows only on conditions seen before."""
     runs = _ANCHOR_SHARE * ledger.budget
-    if drifting and runs >= 0.5:
+    if runs >= 0.5 and any(map(_may_drift, beliefs.each)):
         count = min(max(round(runs / (ledger.n_min + ledger.setup_cost)), 1), _ANCHORS)
         for x in leaders(beliefs, goal, domain)[:count].cpu().numpy():
             ledger.add(x, round(runs / count))
+
+
+def _may_drift(belief: Belief) -> bool:
+    """After a single block there is no telling."""
+    if belief.shifts is None:
+        return belief.results is not None and belief.results.in_one_block
+    noise = belief.variance(belief.X, working=True).median()
+    return bool(belief.shifts.variance[0] > _SHIFT_MATTERS * noise)

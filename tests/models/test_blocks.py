@@ -4,7 +4,13 @@ import torch
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
-from bts_red import ReplicateData, ReplicationAllocator, gen_replicated_batch, recommend
+from bts_red import (
+    ReplicateData,
+    ReplicateGP,
+    ReplicationAllocator,
+    gen_replicated_batch,
+    recommend,
+)
 from bts_red._random import Stream
 from bts_red.models.blocks import BlockDesign
 from bts_red.models.fitting import MarginalLikelihood
@@ -12,7 +18,7 @@ from bts_red.models.priors import hyperprior
 from bts_red.models.replicate_gp import own_belief
 from bts_red.models.results import Results
 from bts_red.sampling.fourier import FourierPaths
-from tests.helpers import bowl, cube, fit, rising_sd, search, simulate, tensor, uniform
+from tests.helpers import bowl, cube, fit, line, rising_sd, search, simulate, tensor, uniform
 
 SHIFTS = tensor([0.0, 2.0, -1.5, 1.0])
 
@@ -129,3 +135,18 @@ def test_replicates_that_share_a_preparation_count_for_less():
     assert model.posterior(X).variance.sqrt().min() > 0.5 / 3**0.5 / 2
     batch = gen_replicated_batch(model, ReplicationAllocator(24), choices=X[:12], seed=0)
     assert batch.n.sum() == 24 and batch.n.max() <= 3
+
+
+def test_the_second_round_repeats_leaders_of_the_first():
+    X, Y = simulate(uniform(10, 2))
+    model = ReplicateGP(ReplicateData.from_replicates(X, Y, block=1), bounds=cube(2)).fit()
+    allocator = ReplicationAllocator(30, effective_noise="paper")
+    batch = gen_replicated_batch(model, allocator, bounds=cube(2), seed=0)
+    assert (torch.cdist(batch.X, model.data.X).amin(1) < 1e-7).any()
+
+
+def test_replicates_that_differ_only_between_blocks_do_not_pass_for_certainty():
+    X = torch.cat([line(8), line(8)[:1]]).repeat_interleave(3, 0)
+    Y, block = (5 * X[:, 0]).sin(), (torch.arange(27) >= 24).long()
+    model = ReplicateGP(ReplicateData.from_replicates(X, Y + 0.3 * block, block=block)).fit()
+    assert model.noise_variance(X).min() > 0.01

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -8,7 +9,7 @@ from bts_red import recommend
 from bts_red._random import Stream
 from bts_red.models.reading import beliefs_of
 from bts_red.models.replicate_gp import own_belief
-from bts_red.models.tails import Warp
+from bts_red.models.tails import Warp, candidate_warps
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import bowl, cube, fit, fitted, line, search, simulate, tensor, uniform
@@ -62,3 +63,8 @@ def test_a_warp_keeps_the_order_and_can_be_undone(sign, values):
     working, slope = warp.compress(y)
     assert (working.diff() >= 0).all()
     assert_close(warp.expand(working), (y, 1 / slope))
+
+
+def test_scores_of_0_and_1_that_tie_at_the_ceiling_have_no_tail():
+    means = np.array([1.0] * 20 + [0.96, 0.97, 0.5, 0.3, 0.0, 0.0])
+    assert candidate_warps(means) and not candidate_warps(means, step=1.0)
