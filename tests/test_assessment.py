@@ -76,10 +76,8 @@ def test_a_confirming_round_goes_to_the_leaders_alone():
 
 def test_the_rival_is_less_sure_where_data_are_few_and_agrees_where_they_are_many():
     def doubt(size):
-        belief, between = (
-            own_belief(fit(*simulate(line(size), 3, sd=lambda X: 0.1))),
-            uniform(50, 1),
-        )
+        belief = own_belief(fit(*simulate(line(size), 3, sd=lambda X: 0.1)))
+        between = uniform(50, 1)
         return (belief.sceptical.moments(between)[1] / belief.moments(between)[1]).median()
 
     assert doubt(7) > 2 and doubt(7) > doubt(200) >= 1

@@ -119,12 +119,10 @@ def test_case_34_fantasies_have_the_shapes_of_stock_ones(q, noise):
 
 
 def test_a_batch_of_fantasies_agrees_with_conditioning_on_each():
-    model, X, Y, query = (
-        ours(),
-        uniform(2, 3, 2, seed=1),
-        uniform(4, 2, 3, 1),
-        uniform(5, 2, seed=2),
-    )
+    model = ours()
+    X = uniform(2, 3, 2, seed=1)
+    Y = uniform(4, 2, 3, 1)
+    query = uniform(5, 2, seed=2)
     batch = model.condition_on_observations(X, Y).posterior(query)
     single = model.condition_on_observations(X[1], Y[2, 1]).posterior(query)
     assert_close((batch.mean[2, 1], batch.variance[2, 1]), (single.mean, single.variance))

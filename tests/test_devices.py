@@ -88,10 +88,8 @@ def test_to_moves_a_fitted_model(device):
 def test_the_maximizer_reads_nothing_back_to_the_host(algorithm, domain):
     options, omega = ALGORITHMS[algorithm]
     belief, stream = beliefs_of(fitted(**options)), Stream(0, 0, CPU)
-    paths, space = (
-        ObjectivePaths(belief, Goal(omega), 4, stream),
-        make_domain(*domain[:2], **domain[2]),
-    )
+    paths = ObjectivePaths(belief, Goal(omega), 4, stream)
+    space = make_domain(*domain[:2], **domain[2])
     with Traffic() as traffic:
         space.maximize(paths, belief.X, stream)
     assert traffic.operations.total() > 50 and not traffic.reads
@@ -101,10 +99,8 @@ def test_the_maximizer_reads_nothing_back_to_the_host(algorithm, domain):
 @torch.no_grad()
 def test_the_climb_runs_on_tensors_that_have_no_values(options):
     belief = beliefs_of(fitted(noise_fn=rising_sd))
-    paths, box = (
-        ObjectivePaths(belief, Goal(0.5), 2, Stream(0, 0, CPU)),
-        make_domain(cube(2), None, **options),
-    )
+    paths = ObjectivePaths(belief, Goal(0.5), 2, Stream(0, 0, CPU))
+    box = make_domain(cube(2), None, **options)
     starts = uniform(2, 3, 2) / 4
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         tops, _ = box.climb(paths, mode.from_tensor(starts))
@@ -220,11 +216,9 @@ def test_case_43_autocast_is_seen_on_the_datas_device():
 
 
 def test_case_44_the_batch_does_not_depend_on_the_memory(monkeypatch):
-    model, allocator, batches = (
-        fitted(8, 1),
-        ReplicationAllocator(1536, effective_noise=1e9, n_min=4),
-        [],
-    )
+    model = fitted(8, 1)
+    allocator = ReplicationAllocator(1536, effective_noise=1e9, n_min=4)
+    batches = []
     for elements in (2**17, 2**28):
         monkeypatch.setattr(_device, "_CPU_ELEMENTS", elements)
         batches.append(gen_replicated_batch(model, allocator, bounds=cube(1), seed=0))

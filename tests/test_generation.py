@@ -68,10 +68,8 @@ def test_omega_below_one_moves_to_the_quieter_peak(noise, sign):
 def test_pending_work_pushes_the_batch_elsewhere():
     X, Y = simulate(tensor([[0.45], [0.5], [0.55]]), f=lambda X: -20 * (X[:, 0] - 0.5).abs())
     model = fit(X, Y, noise_fn=lambda X: 0.01)
-    allocator, choices = (
-        ReplicationAllocator(600, effective_noise=1.0),
-        tensor([[0], [0.05], [0.95], [1]]),
-    )
+    allocator = ReplicationAllocator(600, effective_noise=1.0)
+    choices = tensor([[0], [0.05], [0.95], [1]])
     options = {"choices": torch.cat([choices, model.data.X]), "seed": 0}
 
     def share_on_the_left(pending):
@@ -126,10 +124,8 @@ def test_case_8_the_responses_units_do_not_change_the_batch(scale, shift):
 def test_case_9_float32_comes_back_as_float32():
     X, Y = simulate(uniform(20, 2).float())
     model = fit(X, 3000 + 4000 * Y)
-    batch, best = (
-        gen_replicated_batch(model, FIFTY, bounds=cube(2).float(), seed=0),
-        recommend(model),
-    )
+    batch = gen_replicated_batch(model, FIFTY, bounds=cube(2).float(), seed=0)
+    best = recommend(model)
     results = (
         batch.X,
         best.X,

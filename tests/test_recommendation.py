@@ -16,11 +16,9 @@ def test_case_14_the_luckiest_run_does_not_win():
 def test_each_criterion_maximizes_its_own_score(omega):
     model = fitted(40, noise_fn=lambda X: 0.1 + 3 * X[..., 0])
     data, posterior = model.data, model.posterior(model.data.X)
-    mean, sd, noise = (
-        posterior.mean[:, 0],
-        posterior.variance[:, 0].sqrt(),
-        model.noise_variance(data.X),
-    )
+    mean = posterior.mean[:, 0]
+    sd = posterior.variance[:, 0].sqrt()
+    noise = model.noise_variance(data.X)
     scores = {
         "posterior": (mean, noise),
         "empirical": (data.mean, data.var),

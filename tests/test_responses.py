@@ -78,10 +78,8 @@ def test_picks_spread_along_a_front_that_is_not_convex(domain):
 
 
 def test_the_recommended_front_is_botorchs_front_of_the_posterior_means():
-    model, flip = (
-        pair(lambda X: (6 * X[:, 0]).sin()),
-        WeightedMCMultiOutputObjective(tensor([1, -1])),
-    )
+    model = pair(lambda X: (6 * X[:, 0]).sin())
+    flip = WeightedMCMultiOutputObjective(tensor([1, -1]))
     front, means = recommend(model, objective=flip), model.posterior(line(21)).mean
     assert_close(front.X.flip(0), line(21)[is_non_dominated(flip(means))])
     leaders = ranking(model, objective=flip)
@@ -96,10 +94,8 @@ def test_omega_applies_to_each_objective():
 
 
 def test_replicates_follow_a_noisy_limit_only_where_it_is_in_doubt():
-    beliefs, allocator = (
-        beliefs_of(pair(sds=(0.01, 0.3))),
-        ReplicationAllocator(60, effective_noise=0.01),
-    )
+    beliefs = beliefs_of(pair(sds=(0.01, 0.3)))
+    allocator = ReplicationAllocator(60, effective_noise=0.01)
     rule = Rule(
         allocator, beliefs, make_goal(Goal(), beliefs, **at_least(0.4)), torch.float64, None
     )
@@ -122,10 +118,8 @@ def test_a_response_may_be_noiseless_and_missing_in_some_rows():
 def test_gradients_through_limits_and_rays_match_autograd(objective):
     beliefs = beliefs_of(pair(X=uniform(15, 2), sds=(0.2, 0.2)))
     goal = make_goal(Goal(0.8), beliefs, objective, [lambda Y: 0.5 - Y[..., 1]], {0: 0.2})
-    paths, X = (
-        ObjectivePaths(beliefs, goal, 3, Stream(0, 0, torch.device("cpu"))),
-        uniform(3, 20, 2),
-    )
+    paths = ObjectivePaths(beliefs, goal, 3, Stream(0, 0, torch.device("cpu")))
+    X = uniform(3, 20, 2)
     value, gradient = paths.value_and_gradient(X, cube(2))
     X.requires_grad_()
     expected = torch.stack([paths.values(X[p])[p] for p in range(3)])

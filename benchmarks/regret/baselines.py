@@ -78,10 +78,8 @@ class FixedReplicates(Bayesian):
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         setting, number, beliefs = self.setting, next_round(previous), Beliefs.of(self.belief)
-        domain, stream = (
-            make_domain(setting.domain.get("bounds"), setting.choices),
-            Stream(setting.seed, number, setting.device),
-        )
+        domain = make_domain(setting.domain.get("bounds"), setting.choices)
+        stream = Stream(setting.seed, number, setting.device)
         ledger = Ledger.open(setting.allocator(), domain.resolution * setting.bounds[1])
         if previous is not None and previous.carry_X is not None:
             ledger.add(previous.carry_X.cpu().numpy(), previous.carry_n)
@@ -123,10 +121,8 @@ class Published(FixedReplicates):
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         setting, beliefs = self.setting, Beliefs.of(self.belief)
-        domain, goal = (
-            make_domain(setting.domain.get("bounds"), setting.choices),
-            Goal(setting.omega),
-        )
+        domain = make_domain(setting.domain.get("bounds"), setting.choices)
+        goal = Goal(setting.omega)
         return plan_round(beliefs, self._allocator, domain, goal, None, previous, setting.seed)
 
     def _weight(self, n: Tensor) -> Tensor:

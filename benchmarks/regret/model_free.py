@@ -50,10 +50,8 @@ class TreeParzen(Planner):
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         self._asked = [self._study.ask(self._space) for _ in range(self.setting.budget // self._n)]
-        X, problem = (
-            np.array([self._point(trial.params) for trial in self._asked]),
-            self.setting.problem,
-        )
+        X = np.array([self._point(trial.params) for trial in self._asked])
+        problem = self.setting.problem
         X = problem.choices[problem.rows(X)] if isinstance(problem, Finite) else X
         return evenly(self.setting.tensor(X), self._n, previous)
 

@@ -51,10 +51,8 @@ class Setting:
 
     def pooled(self, blocks: bool = False) -> ReplicateData:
         X = torch.cat([x.expand(len(y), -1) for x, y in self.queries])
-        Y, block = (
-            torch.cat([y for _, y in self.queries]),
-            self.tensor(self.blocks) if blocks else None,
-        )
+        Y = torch.cat([y for _, y in self.queries])
+        block = self.tensor(self.blocks) if blocks else None
         return ReplicateData.from_replicates(X, Y, block=block)
 
     def true_noise(self, X: Tensor) -> Tensor:

@@ -60,10 +60,8 @@ class Scores:
         if not len(pairs):
             return None
         # A method can find the optimum on every seed of a resample; keep the ratio finite.
-        values, rng = (
-            pairs + 1e-3 * pairs.mean() + 1e-12,
-            np.random.default_rng(list(first[0].encode())),
-        )
+        values = pairs + 1e-3 * pairs.mean() + 1e-12
+        rng = np.random.default_rng(list(first[0].encode()))
         means = values[rng.integers(len(values), size=(_RESAMPLES, len(values)))].mean(1)
         return Ratio(np.divide(*values.mean(0)), means[:, 0] / means[:, 1])
 

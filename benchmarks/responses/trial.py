@@ -119,11 +119,9 @@ class _Stock(_Method):
         return Beliefs.of(*(belief_of(model, lambda X: 0 * X[:, 0]) for model in models))
 
     def propose(self) -> Tensor:
-        effort, q, shared = (
-            Effort(),
-            BUDGET // REPLICATES,
-            {"X_baseline": self.X, "prune_baseline": True},
-        )
+        effort = Effort()
+        q = BUDGET // REPLICATES
+        shared = {"X_baseline": self.X, "prune_baseline": True}
         if self.run.method == "qlognparego":  # each pick has a scalarization of its own
             X = self.X[:0]
             for _ in range(q):

@@ -32,11 +32,9 @@ class Case:
     def __init__(
         self, size: int, dim: int, device: torch.device, paths: int = 32, n: int = 4
     ) -> None:
-        self.label, self.device, self.paths = (
-            {"conditions": size, "d": dim, "paths": paths},
-            device,
-            paths,
-        )
+        self.label = {"conditions": size, "d": dim, "paths": paths}
+        self.device = device
+        self.paths = paths
         self.stream = Stream(size, dim, device)
         self.bounds = torch.stack([torch.zeros(dim), torch.ones(dim)]).double().to(device)
         X, weights = self.stream.uniform(size, dim), self.stream.normal(dim, 8) * 5 / dim**0.5

@@ -31,10 +31,8 @@ def error_variance(belief: Belief, X: Tensor) -> tuple[Tensor, Tensor]:
     own = variance - level
     if isinstance(belief.noise, LogNoise):
         # A winner that seems quieter than the rest may only not have had its bad runs yet.
-        noise, typical = (
-            belief.noise.estimate(X),
-            belief.noise.estimate(belief.X[:: 1 + len(belief.X) // 256]).mean(),
-        )
+        noise = belief.noise.estimate(X)
+        typical = belief.noise.estimate(belief.X[:: 1 + len(belief.X) // 256]).mean()
         unproven = _QUIET_REPLICATES / (_QUIET_REPLICATES + noise / own)
         own = own * ((typical / noise).clamp_min(1) ** unproven).clamp_max(_MOST_QUIET)
     error = WIDENING * own + _LEVEL_WIDENING * level

@@ -61,10 +61,8 @@ class ReplicateAdapter(PredictingAdapter):
             bound = float(
                 2 * means.min() - means.max() - 1 if up else 2 * means.max() - means.min() + 1
             )
-            metric, op = (
-                self._translation.experiment.get_metric(name),
-                ComparisonOp.GEQ if up else ComparisonOp.LEQ,
-            )
+            metric = self._translation.experiment.get_metric(name)
+            op = ComparisonOp.GEQ if up else ComparisonOp.LEQ
             thresholds.append(OutcomeConstraint(metric=metric, op=op, bound=bound, relative=False))
         return thresholds
 

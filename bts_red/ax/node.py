@@ -87,10 +87,8 @@ class BTSREDNode(WeightedNode):
         return f"BTSREDNode(name={self.name!r}, budget={self._options.allocator.budget})"
 
     def _next_run(self, experiment: Experiment, fixed: dict[str, Any]) -> GeneratorRun:
-        promised, self._promised = (
-            self._promised if fixed and not self._request.fixed else None,
-            None,
-        )
+        promised = self._promised if fixed and not self._request.fixed else None
+        self._promised = None
         last = self._in_call[-1] if self._in_call else Round.latest(experiment)
         # What is left of a round was checked for the call's first arm.
         current = (

@@ -60,10 +60,8 @@ def read_lines(
         given = [False] * len(state.columns)
         any_value = not all(math.isnan(values[index]) for values in means.values())
         for j, values in means.items():
-            response[j], cell = (
-                None if math.isnan(values[index]) else values[index],
-                cells[j][index % wide][row],
-            )
+            response[j] = None if math.isnan(values[index]) else values[index]
+            cell = cells[j][index % wide][row]
             # A frame has no blank but NaN. Beside a value, that withdraws nothing unless asked to.
             given[j] = bool(label(cell)) or (is_number(cell) and (correct or not any_value))
         identifier = ids[row] and (f"{ids[row]}.{index % wide + 1}" if index % wide else ids[row])

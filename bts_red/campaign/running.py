@@ -128,10 +128,8 @@ class Runner(ExitStack):
 
     def _arguments(self, record: Record, design: Design) -> tuple[Any, ...]:
         keywords = {"seed": replicate_seed(design.options.seed, record)} if self._seeded else {}
-        parameters, columns = (
-            dict(zip(design.space.names, record.condition)),
-            design.targets.columns,
-        )
+        parameters = dict(zip(design.space.names, record.condition))
+        columns = design.targets.columns
         return self._objective, parameters, keywords, columns, self._timeout, uuid.uuid4().hex
 
 

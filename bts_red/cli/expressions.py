@@ -15,10 +15,8 @@ def parse_limits(given: Sequence[str]) -> dict[str, dict[str, float]]:
     limits: dict[str, dict[str, float]] = {}
     for text in given:
         match = _COMPARISON.fullmatch(text.strip())
-        kind, spread = (
-            match and _KINDS[match[2][0]],
-            match and re.fullmatch(r"sd\((.+)\)", match[1]),
-        )
+        kind = match and _KINDS[match[2][0]]
+        spread = match and re.fullmatch(r"sd\((.+)\)", match[1])
         if not match or kind == "equals" or (spread and kind != "max"):
             raise click.BadParameter(
                 f"{text!r} is not NAME>=X, NAME<=X or sd(NAME)<=X.", param_hint="--limit"

@@ -78,10 +78,8 @@ def read_results(
         if frame["mean"].isna().all():
             raise click.ClickException(f"{table.source} has no result in {list(responses[name])}.")
     found = frames[main].dropna(subset="mean")
-    tested, missing = (
-        len(conditions.iloc[found["row"]].drop_duplicates()),
-        len(frames[main]) - len(found),
-    )
+    tested = len(conditions.iloc[found["row"]].drop_duplicates())
+    missing = len(frames[main]) - len(found)
     read = f"Read {counted(found['n'].sum(), 'value')} at {counted(tested, 'condition')}"
     observations = _observations(table, conditions, frames, layouts, export, block)
     shared.say([*table.notes, f"{read}; {missing} missing."])

@@ -75,10 +75,8 @@ def gpytorch_kernel(kernel: str, theta: Tensor, prior: Prior | None = None) -> K
 
 def twin_of(gp: ExactPosterior, prior: Prior | None = None) -> SingleTaskGP:
     """A stock GP with the same hyperparameters, on raw inputs, and with the blocks' shifts out."""
-    X, shift = (
-        gp.origin + gp.span * gp.U,
-        0.0 if gp.shared is None else gp.shared @ (gp.alpha @ gp.shared),
-    )
+    X = gp.origin + gp.span * gp.U
+    shift = 0.0 if gp.shared is None else gp.shared @ (gp.alpha @ gp.shared)
     theta = torch.cat([gp.lengthscale * gp.span, gp.outputscale[None], gp.roughness[None]]).log()
     y, noise = (gp.residual - shift)[gp.anonymous :, None], gp.noise[gp.anonymous :, None]
     with validate_input_scaling(False):

@@ -94,10 +94,8 @@ def recurring(fit: Estimation, suspects: Tensor) -> tuple[Tensor, Tensor]:
     """
     results, gp = fit.results, fit.mean
     group, size = results.group, results.size
-    hits, runs = (
-        total(suspects.double(), group, size),
-        total(results.sums.n.clamp_min(1), group, size),
-    )
+    hits = total(suspects.double(), group, size)
+    runs = total(results.sums.n.clamp_min(1), group, size)
     above = total((suspects & (results.sums.mean > gp.offset)).double(), group, size)
     agreeing = above.maximum(hits - above)
     real = (agreeing >= 2) & (2 * agreeing > runs)

@@ -72,10 +72,8 @@ class Rule:
         bounds = torch.stack([b.variance(X, budget.beta_noise, self._working) for b in each])
         host = fetch(X=X, bounds=bounds * self._in_doubt(X), **extra)
         self._effective = host.effective if self._effective is None else self._effective
-        effective, allowance = (
-            self._effective[:, None],
-            1e-6 if self._dtype == torch.float32 else 1e-9,
-        )
+        effective = self._effective[:, None]
+        allowance = 1e-6 if self._dtype == torch.float32 else 1e-9
         counts = replicate_count(
             host.bounds.clip(0, budget.budget * effective), effective, allowance
         )

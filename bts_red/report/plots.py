@@ -21,11 +21,9 @@ def plot_progress(campaign: Campaign, *, response: str | None = None) -> Figure:
     """Each round's results, and the estimate for the condition that was best after it."""
     study, (figure, axes) = study_of(campaign), new_figure()
     name = chosen_response(study, response)
-    wild, history, rows = (
-        study.belief(name).wild.tolist(),
-        progress(study, name),
-        study.observations[name],
-    )
+    wild = study.belief(name).wild.tolist()
+    history = progress(study, name)
+    rows = study.observations[name]
     rounds = np.array([o.round for o in rows]) + np.random.default_rng(0).uniform(
         -0.15, 0.15, len(rows)
     )
@@ -113,10 +111,8 @@ def plot_front(campaign: Campaign) -> Figure:
     rows = -(-len(pairs) // columns)
     figure = NotebookFigure(figsize=(8 + 2 * (columns > 1), 4 * rows + 0.3), layout="constrained")
     for place, pair in enumerate(pairs):
-        axes, ((up, y, dy, on_y), (across, x, dx, on_x)) = (
-            figure.add_subplot(rows, columns, place + 1),
-            (sides[i] for i in pair),
-        )
+        axes = figure.add_subplot(rows, columns, place + 1)
+        ((up, y, dy, on_y), (across, x, dx, on_x)) = (sides[i] for i in pair)
         axes.scatter(x[sure], y[sure], 16, BLUE, alpha=0.6, label="tested")
         if not sure.all():
             axes.scatter(
@@ -155,10 +151,8 @@ def plot_cross_validation(campaign: Campaign, *, response: str | None = None) ->
     """Each condition's observed mean against its prediction from the other conditions."""
     study, (figure, axes) = study_of(campaign), new_figure()
     name = chosen_response(study, response)
-    check, scale = (
-        cross_validate(study, name),
-        "" if study.belief(name).warp is None else ", tail drawn in",
-    )
+    check = cross_validate(study, name)
+    scale = "" if study.belief(name).warp is None else ", tail drawn in"
     axes.errorbar(
         check.observed,
         check.predicted,

@@ -92,10 +92,8 @@ def plot_surface(
 
 def _observed(study: Study, name: str) -> pd.DataFrame:
     """Each condition's own count, mean and sd, without wild values."""
-    belief, conditions = (
-        study.belief(name),
-        dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested)),
-    )
+    belief = study.belief(name)
+    conditions = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
     assert belief.trusted is not None
     n, mean, squares, dof = (column.cpu() for column in belief.trusted)
     index = pd.Index([conditions[tuple(x)] for x in belief.X.tolist()], tupleize_cols=False)

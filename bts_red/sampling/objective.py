@@ -61,10 +61,8 @@ class ObjectivePaths:
         if (failures := beliefs.failures).log_odds is not None:
             parts.append(odds := draw_paths(failures.log_odds, num, 0.0, stream))
             risk = _LEAST_RISK + (_MOST_RISK - _LEAST_RISK) * stream.host.random((num, 1)) ** 4
-            self._odds, self._tolerated = (
-                odds,
-                stream.put(logit(1 - (1 - failures.rate) * (1 - risk))),
-            )
+            self._odds = odds
+            self._tolerated = stream.put(logit(1 - (1 - failures.rate) * (1 - risk)))
             self._units = torch.cat([self._units, odds.sd[None]])
         known = [part.lengthscale for part in parts if part.lengthscale is not None]
         self.lengthscale = reduce(torch.minimum, known) if len(known) == len(parts) else None

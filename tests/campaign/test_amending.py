@@ -80,10 +80,8 @@ def test_candidates_can_be_replaced_in_any_order_of_columns():
 
 
 def test_an_excluded_result_does_not_count_until_it_is_taken_back():
-    campaign, frame = (
-        make({"x": {"levels": [1, 2]}}),
-        pd.DataFrame({"id": list("abcd"), "x": [1, 1, 2, 2], "y": [5, 5.2, 9, 4]}),
-    )
+    campaign = make({"x": {"levels": [1, 2]}})
+    frame = pd.DataFrame({"id": list("abcd"), "x": [1, 1, 2, 2], "y": [5, 5.2, 9, 4]})
     campaign.tell(frame)
     before = campaign.ranking()
     assert campaign.exclude("c", reason="spilled") == 1 and campaign.tell(frame)["unchanged"] == 4

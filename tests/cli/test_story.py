@@ -54,11 +54,9 @@ def test_plates_a_control_a_typo_a_wider_range_and_a_confirming_round():
         run(f"tell trial.db {number}.csv")
     assert len(sheet) == 24 and set(map(tuple, sheet[["pH", "ammonium"]].to_numpy())) <= before
 
-    best, leaders, said = (
-        table("best trial.db"),
-        table("rank trial.db"),
-        run("best trial.db").stderr,
-    )
+    best = table("best trial.db")
+    leaders = table("rank trial.db")
+    said = run("best trial.db").stderr
     assert abs(best["pH"][0] - 7.2) < 0.5 and abs(best["mean"][0] - 30) < 1.5
     assert list(leaders) == ["pH", "ammonium", "n", "mean", "sem", "noise_var", "p_best"]
     low, high = map(

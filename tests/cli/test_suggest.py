@@ -63,10 +63,8 @@ def test_case_13_columns_that_are_no_replicates_get_a_warning(rows, warned):
 
 def test_case_14_readings_of_one_pot_are_one_replicate():
     rows = [(pot, pot % 3, day, pot + day) for pot in range(6) for day in (1, 2, 3)]
-    frame, read = (
-        pd.DataFrame(rows, columns=["pot", "dose", "day", "y"]),
-        "inspect r.csv --factors dose --response y",
-    )
+    frame = pd.DataFrame(rows, columns=["pot", "dose", "day", "y"])
+    read = "inspect r.csv --factors dose --response y"
     frame.to_csv("r.csv", index=False)
     assert table(f"{read} --unit pot")[["n", "mean"]].to_numpy().tolist() == [
         [2, 3.5],

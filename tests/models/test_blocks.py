@@ -38,11 +38,9 @@ def kernel(A, B, lengthscale, signal, rough):
 def test_the_posterior_is_that_of_the_mixed_model_on_raw_rows():
     X, Y, block = trial()
     model = fit(X, Y, block, noise_fn=lambda X: rising_sd(X) ** 2, robust=False)
-    gp, variances, query = (
-        own_belief(model).mean,
-        own_belief(model).shifts.variance,
-        uniform(5, 2, seed=1),
-    )
+    gp = own_belief(model).mean
+    variances = own_belief(model).shifts.variance
+    query = uniform(5, 2, seed=1)
     Z = torch.cat([torch.nn.functional.one_hot(column) for column in block.T], 1).double()
     G = torch.cat([variances[0].expand(4), variances[1].expand(8)]).diag()
 

@@ -35,10 +35,8 @@ def closed_form(model, kernel, X, Y, noise, query):
 )
 def test_the_pooled_posterior_equals_the_closed_form_on_raw_rows(kernel, noise):
     X, Y = simulate(uniform(15, 2), n=torch.arange(15) % 4 + 1)
-    model, query = (
-        fit(X, 7 * Y + 3, kernel=kernel, **noise),
-        torch.cat([uniform(5, 2, seed=1), X[:1]]),
-    )
+    model = fit(X, 7 * Y + 3, kernel=kernel, **noise)
+    query = torch.cat([uniform(5, 2, seed=1), X[:1]])
     mean, covariance = closed_form(model, kernel, X, 7 * Y + 3, model.noise_variance(X), query)
     posterior = model.posterior(query)
     assert_close(posterior.mean[:, 0], mean)

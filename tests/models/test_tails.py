@@ -47,10 +47,8 @@ def test_light_tails_and_steep_smooth_functions_are_left_alone():
 
 def test_gradients_of_warped_paths_match_autograd():
     stream = Stream(0, 0, torch.device("cpu"))
-    paths, X = (
-        ObjectivePaths(beliefs_of(diverging()[2]), Goal(0.5, False), 2, stream),
-        uniform(2, 9, 1),
-    )
+    paths = ObjectivePaths(beliefs_of(diverging()[2]), Goal(0.5, False), 2, stream)
+    X = uniform(2, 9, 1)
     value, gradient = paths.value_and_gradient(X, cube(1))
     X.requires_grad_()
     expected = torch.stack([paths.values(X[p])[p] for p in range(2)])

@@ -32,10 +32,8 @@ def test_case_1_a_slip_is_named_and_not_trusted_unless_asked():
 @pytest.mark.parametrize("n", [1, 3])
 def test_case_2_one_wild_value_gives_the_fit_without_it(value, n):
     X, Y = simulate(uniform(120 // n, 2), n, bowl, lambda X: 0.3)
-    model, clean = (
-        fit(X, Y.index_fill(0, torch.tensor(7), value)),
-        fit(*(t[torch.arange(120) != 7] for t in (X, Y))),
-    )
+    model = fit(X, Y.index_fill(0, torch.tensor(7), value))
+    clean = fit(*(t[torch.arange(120) != 7] for t in (X, Y)))
     assert model.wild_rows().tolist() == [7]
     assert_close(model.posterior(X).mean, clean.posterior(X).mean, atol=0.05, rtol=0)
 
