@@ -57,7 +57,7 @@ def _accuracy(case: Case, model: ReplicateGP, X: torch.Tensor) -> Row:
     top = case.f(case.data.X).max()
     return {
         "regret": float(top - case.f(best.X[None])),
-        "regret of the next picks": float(top - case.f(case.plan(model).X).max()),
+        "gain of the best next pick": float(case.f(case.plan(model).X).max() - top),
         "error of f": float(error.square().mean().sqrt()),
         "sd of f": float(sd.mean()),
         "95% interval holds f, %": 100 * float((error.abs() <= 1.96 * sd).double().mean()),
