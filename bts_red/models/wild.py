@@ -23,6 +23,7 @@ _CLEAN_RESULTS = 60  # the prior on the rate is as if this many had been clean
 _REGIONAL_RATES = (0.14, 0.2, 0.4, 0.9)
 _STRAY_RATES = ((0.001, 0.35), (0.005, 0.2), (0.02, 0.2), (0.05, 0.17), (0.08, 0.08))
 _RECURS = 5.0  # the Bayes factor at which it counts as such
+_OUTDONE = 6.0  # nats by which a region may trail one that it overlaps
 _SLIPS = (10.0, 100.0, 1000.0)
 _MAX_CENTRES = 256
 
@@ -137,5 +138,8 @@ def recurring(fit: Estimation, suspects: Tensor) -> tuple[Tensor, Tensor]:
     )
     # Where most runs go that way, it is the mean that differs.
     variance = members * (spread * (1 - share)).where(share < 0.6, 0.0)[:, None]
+    # Seen from its rim, a region is too wide, and would blur its quiet neighbours.
+    best, overlap = evidence.amax(1), members.double() @ members.double().mT > 0
+    variance *= (best > best.where(overlap, -math.inf).amax(1) - _OUTDONE)[:, None]
     data = suspects & (real[group] | members.any(0)[group] & ~slipped)
     return data, torch.cat([variance, 0 * runs[None]]).amax(0)

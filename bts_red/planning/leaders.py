@@ -62,18 +62,20 @@ def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) ->
             ledger.add(host.X[row], _RERUNS)
 
 
-def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
-    """If rounds may differ, repeat some leaders: a shift shows only on conditions seen before."""
+def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain, wary: bool) -> None:
+    """If rounds may differ, repeat some leaders: a shift shows only on conditions seen before.
+
+    After a single block there is no telling, and it then repeats them only if `wary`.
+    """
     runs = _ANCHOR_SHARE * ledger.budget
-    if runs >= 0.5 and any(map(_may_drift, beliefs.each)):
+    if runs >= 0.5 and any(_may_drift(belief, wary) for belief in beliefs.each):
         count = min(max(round(runs / (ledger.n_min + ledger.setup_cost)), 1), _ANCHORS)
         for x in leaders(beliefs, goal, domain)[:count].cpu().numpy():
             ledger.add(x, round(runs / count))
 
 
-def _may_drift(belief: Belief) -> bool:
-    """After a single block there is no telling."""
+def _may_drift(belief: Belief, wary: bool) -> bool:
     if belief.shifts is None:
-        return belief.results is not None and belief.results.in_one_block
+        return wary and belief.results is not None and belief.results.in_one_block
     noise = belief.variance(belief.X, working=True).median()
     return bool(belief.shifts.variance[0] > _SHIFT_MATTERS * noise)

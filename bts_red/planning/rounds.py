@@ -54,7 +54,7 @@ def plan_round(
         # That many replicates in a round are worth 90% of any number.
         ledger.useful = max(math.ceil((9 + budget.setup_cost) * (1 - kinship) / kinship), 1)
     book_reruns(ledger, beliefs, goal, domain)
-    book_anchors(ledger, beliefs, goal, domain)
+    book_anchors(ledger, beliefs, goal, domain, wary=budget.effective_noise == "auto")
     ahead = looks_ahead(beliefs, budget)
     thompson = Thompson(beliefs.sceptical if ahead else beliefs, domain, goal, stream, ledger)
     if ahead and not ledger.closed:

@@ -9,6 +9,7 @@ from bts_red import (
     ReplicateGP,
     ReplicationAllocator,
     gen_replicated_batch,
+    ranking,
     recommend,
 )
 from bts_red._random import Stream
@@ -118,9 +119,7 @@ def test_case_5_a_drift_between_rounds_is_found_and_reported():
 
 def test_when_rounds_differ_earlier_conditions_are_rerun():
     model = fit(*trial())
-    batch = gen_replicated_batch(
-        model, ReplicationAllocator(30, effective_noise="paper"), bounds=cube(2), seed=0
-    )
+    batch = gen_replicated_batch(model, ReplicationAllocator(30), bounds=cube(2), seed=0)
     assert (batch.X[:, None] == model.data.X).all(-1).any(1).sum() >= 1
 
 
@@ -138,9 +137,9 @@ def test_replicates_that_share_a_preparation_count_for_less():
 def test_the_second_round_repeats_leaders_of_the_first():
     X, Y = simulate(uniform(10, 2))
     model = ReplicateGP(ReplicateData.from_replicates(X, Y, block=1), bounds=cube(2)).fit()
-    allocator = ReplicationAllocator(30, effective_noise="paper")
+    allocator = ReplicationAllocator(30)
     batch = gen_replicated_batch(model, allocator, bounds=cube(2), seed=0)
-    assert (torch.cdist(batch.X, model.data.X).amin(1) < 1e-7).any()
+    assert torch.equal(batch.X[:3], ranking(model).X[:3])
 
 
 def test_replicates_that_differ_only_between_blocks_do_not_pass_for_certainty():
