@@ -121,6 +121,7 @@ def discounted(results: Results) -> Results:
     owner, size = distinct // len(results.labels), results.size
     squares, dof = total(cells.squares, owner, size), total(cells.dof, owner, size)
     typical = (squares + 2 * squares.sum() / dof.sum().clamp_min(1)) / (dof + 2)
+    typical = typical.maximum(results.regional)  # an accident in one round is no resemblance
     inverse = total((cells.n > 0) / cells.n.clamp_min(1), owner, size) / between.n.clamp_min(1)
     host = fetch(
         seen=between.squares.sum(),
