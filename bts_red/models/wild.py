@@ -140,6 +140,6 @@ def recurring(fit: Estimation, suspects: Tensor) -> tuple[Tensor, Tensor]:
     variance = members * (spread * (1 - share)).where(share < 0.6, 0.0)[:, None]
     # Seen from its rim, a region is too wide, and would blur its quiet neighbours.
     best, overlap = evidence.amax(1), members.double() @ members.double().mT > 0
-    variance *= (best > best.where(overlap, -math.inf).amax(1) - _OUTDONE)[:, None]
+    variance *= ~(overlap & (best >= best[:, None] + _OUTDONE)).any(1, keepdim=True)
     data = suspects & (real[group] | members.any(0)[group] & ~slipped)
     return data, torch.cat([variance, 0 * runs[None]]).amax(0)

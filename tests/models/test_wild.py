@@ -107,3 +107,9 @@ def test_the_screen_depends_on_neither_units_nor_order(seed, shift, scale):
     y[seed % 40] += 60
     found = screen(condition[order], (scale * (y + shift))[order], np.ones(40, dtype=bool))
     assert order[found].tolist() == [seed % 40]
+
+
+def test_several_slipped_decimal_points_are_all_wild_and_make_no_region():
+    X, Y = simulate(line(15), 4, lambda X: 10 + X[:, 0], lambda X: 0.1)
+    Y[[3, 6, 9]] *= 10
+    assert fit(X, Y).wild_rows().tolist() == [3, 6, 9]
