@@ -1,4 +1,5 @@
 import os
+from functools import cache
 
 import pytest
 from hypothesis import settings
@@ -10,15 +11,21 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@cache
+def start_the_lazy_backend():
+    """Torch allows it once in a process, and pytest may set a fixture up again."""
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()
+
+
 @pytest.fixture(scope="session", params=["lazy", "cuda"])
 def device(request):
     """A device other than the CPU. Like CUDA, `lazy` refuses to mix with CPU tensors."""
     import torch
 
     if request.param == "lazy":
-        import torch._lazy.ts_backend
-
-        torch._lazy.ts_backend.init()
+        start_the_lazy_backend()
     elif not torch.cuda.is_available():
         pytest.skip("no CUDA device")
     return torch.device(request.param)
