@@ -8,6 +8,7 @@ import torch
 
 from benchmarks.machine import describe, device_option
 from benchmarks.regret.catalog import METHODS, TASKS, runs
+from benchmarks.regret.options import data_option, first_seed_option, out_option, workers_option
 from benchmarks.regret.planner import ROUNDS
 from benchmarks.regret.plots import plot_regret
 from benchmarks.regret.runner import collect, open_executor
@@ -15,22 +16,17 @@ from benchmarks.regret.scores import Scores
 from benchmarks.regret.tables import write_tables
 
 _HEADLINE = ("synthetic", "rice_planting", "svm_50", "ato")
-_FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
-@click.option(
-    "--data", type=_FOLDER, help="The public data. Without it, only simulated problems run."
-)
-@click.option(
-    "--out", default="results/regret", type=_FOLDER, help="Runs found here are not repeated."
-)
+@data_option
+@out_option(default="results/regret")
 @click.option("--quick", is_flag=True, help="The synthetic problems, with 2 seeds and 2 rounds.")
 @click.option("--problem", "problems", multiple=True, type=click.Choice(list(TASKS)))
 @click.option("--method", "methods", multiple=True, type=click.Choice(list(METHODS)))
 @click.option("--seeds", default=16, type=click.IntRange(1))
-@click.option("--first-seed", default=0, type=click.IntRange(0), help="Tune on seeds from 1000 up.")
-@click.option("--workers", type=click.IntRange(1), help="Local processes; one a core by default.")
+@first_seed_option
+@workers_option
 @click.option("--scheduler", help="The address of a Dask scheduler, in place of local processes.")
 @device_option
 def main(

@@ -10,30 +10,25 @@ import torch
 
 from benchmarks.machine import device_option
 from benchmarks.regret.catalog import Run
+from benchmarks.regret.options import data_option, first_seed_option, out_option, workers_option
 from benchmarks.regret.runner import collect, open_executor
 from benchmarks.regret.scores import Scores, geometric_mean
 from benchmarks.regret.tables import as_markdown
 from benchmarks.responses.problems import FRONTS, LIMITS, SIMULATED
 from benchmarks.responses.trial import FRONT_PEERS, LIMIT_PEERS, ROUNDS, run_trial
 
-_FOLDER = click.Path(file_okay=False, path_type=Path)
-
 
 @click.command(help=__doc__, context_settings={"show_default": True})
-@click.option(
-    "--data", type=_FOLDER, help="The public data. Without it, only simulated problems run."
-)
-@click.option(
-    "--out", default="results/responses", type=_FOLDER, help="Runs found here are not repeated."
-)
+@data_option
+@out_option(default="results/responses")
 @click.option("--problem", "problems", multiple=True, type=click.Choice([*LIMITS, *FRONTS]))
 @click.option(
     "--method", "methods", multiple=True, type=click.Choice(["ours", *LIMIT_PEERS, *FRONT_PEERS])
 )
 @click.option("--seeds", default=5, type=click.IntRange(1))
-@click.option("--first-seed", default=0, type=click.IntRange(0), help="Tune on seeds from 1000 up.")
+@first_seed_option
 @click.option("--rounds", default=ROUNDS, type=click.IntRange(1))
-@click.option("--workers", type=click.IntRange(1), help="Local processes; one a core by default.")
+@workers_option
 @device_option
 def main(
     data: Path | None,
