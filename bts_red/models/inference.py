@@ -28,11 +28,7 @@ def learn(setup: Setup, data: ReplicateData, start: Learned) -> tuple[Belief, Le
     """Fit, from the hyperparameters of `start`."""
     results, exact = _results(setup, data)
     if not setup.robust or exact:
-        fit = (
-            _on_the_best_scale(setup, data.X, results, start, Effort.FULL)
-            if setup.robust
-            else estimate(setup, data.X, results, None, start, Effort.FULL)
-        )
+        fit = _on_the_best_scale(setup, data.X, results, start, Effort.FULL)
         return _belief(setup, data, fit), fit.learned
     results = replace(results, wild=gross_values(results))
     fit, real = _on_the_best_scale(setup, data.X, results, start, Effort.FULL), results.row < 0
@@ -80,6 +76,8 @@ def _on_the_best_scale(
 ) -> Estimation:
     """The fit in the user's units, unless a tail blurs the rest and a warp fits better."""
     fits = [plain := estimate(setup, X, results, None, start, effort)]
+    if not setup.robust:
+        return plain
     gp, seen = plain.mean, results.pooled.n > 0
     doubt = gp.scale**2 * (1 / gp.precision - gp.noise)  # of f at a condition, from the others
     host = fetch(means=results.pooled.mean[seen], doubt=doubt[seen], step=results.step)
