@@ -19,7 +19,8 @@ from bts_red.cli import main
 from tests.campaign.campaigns import make, measure, play
 from tests.helpers import SAMPLES, cube, simulate, uniform
 
-INTERFACE = json.loads((SAMPLES / "interface-v1.json").read_text())
+# Each file holds what its release added or changed.
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(SAMPLES.glob("interface-*"))}
 RAW_LENGTHSCALE = "_mean_gp.covar_module.kernels.0.base_kernel.raw_lengthscale"
 OPTIONS = {
     "omega": 0.9, "beta": 2.0, "kernel": "matern52", "noise_model": "variance", "seed": 7,
@@ -28,9 +29,13 @@ OPTIONS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", INTERFACE["python"])
-def test_a_released_name_keeps_its_arguments_and_defaults(name):
-    target, released = pkgutil.resolve_name(name), INTERFACE["python"][name]
+def names(part):
+    return [(release, name) for release in RELEASES for name in RELEASES[release][part]]
+
+
+@pytest.mark.parametrize(("release", "name"), names("python"))
+def test_a_released_name_keeps_its_arguments_and_defaults(release, name):
+    target, released = pkgutil.resolve_name(name), RELEASES[release]["python"][name]
     if released is None:
         assert isinstance(target, property) or not callable(target)
         return
@@ -43,10 +48,11 @@ def test_a_released_name_keeps_its_arguments_and_defaults(name):
     assert all(p.default is not p.empty or p.name[0] == "_" for p in now.values())
 
 
-@pytest.mark.parametrize("name", INTERFACE["commands"])
-def test_a_released_command_keeps_its_flags(name):
+@pytest.mark.parametrize(("release", "name"), names("commands"))
+def test_a_released_command_keeps_its_flags(release, name):
     flags = {flag for option in main.commands.get(name, main).params for flag in option.opts}
-    assert flags >= set(INTERFACE["commands"][name]) and (not name or name in main.commands)
+    assert flags >= set(RELEASES[release]["commands"][name])
+    assert not name or name in main.commands
 
 
 def test_released_options_are_taken_and_columns_keep_their_places():
@@ -87,6 +93,36 @@ def test_a_run_sheet_from_a_released_campaign_can_still_be_told(tmp_path):
     assert "12 added" in CliRunner().invoke(main, ["tell", path, str(tmp_path / "s.csv")]).stderr
     best = pd.read_csv(io.StringIO(CliRunner().invoke(main, ["best", path]).stdout))
     assert best["kind"][0] == "b" and Campaign.open(path).ask()["n"].sum() == 12
+
+
+@pytest.mark.parametrize("trouble", ["wild", "blocks", "tail"])
+def test_a_released_state_dict_of_messy_data_opens_whole(trouble):
+    stored = torch.load(SAMPLES / "state-dicts-v2.pt")[trouble]
+    data = ReplicateData.from_replicates(stored["X"], stored["Y"], block=stored["block"])
+    model = ReplicateGP(data, bounds=cube(2))
+    model.load_state_dict(stored["state"])
+    assert torch.equal(model.wild_rows(), stored["wild"])
+    assert_close(model.block_shifts()[1], stored["shifts"], atol=0.05, rtol=0)
+    assert_close(model.posterior(data.X).mean, stored["mean"], atol=0.15, rtol=0.05)
+
+
+def test_a_released_checkpoint_keeps_its_rows_blocks_and_failures():
+    data, allocator, batch = pickle.loads((SAMPLES / "checkpoint-v2.pkl").read_bytes())
+    model = ReplicateGP(data, bounds=cube(2)).fit()
+    assert model.wild_rows().tolist() == [7]
+    assert model.block_shifts()[1].tolist() == pytest.approx([-1, 0, 1], abs=0.1)
+    assert model.failure_probability(batch.X[:1]).item() == pytest.approx(1 / 90)
+    following = gen_replicated_batch(model, allocator, bounds=cube(2), previous=batch, seed=0)
+    assert torch.equal(following.X[0], batch.carry_X) and following.n[0] >= batch.carry_n == 4
+
+
+def test_a_released_run_sheet_with_plates_and_controls_can_still_be_told(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "open-sheet-v2.db", tmp_path))
+    sheet = pd.read_csv(SAMPLES / "open-sheet-v2.csv")
+    pd.testing.assert_frame_equal(campaign.pending(run_sheet=True), sheet, check_dtype=False)
+    assert campaign.tell(measure(sheet))["added"] == 14
+    assert campaign.status()["done"].tolist() == [14] * 3 and len(campaign.block_shifts()) == 9
+    assert campaign.recommend()["kind"][0] == "b" and len(campaign.ask(run_sheet=True)) == 14
 
 
 def test_bad_input_is_still_botorchs_error_also_across_processes():

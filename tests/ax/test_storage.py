@@ -61,6 +61,13 @@ def test_a_client_saved_in_format_1_opens_whole():
     assert len(client.summarize()) == 5 and recommend(client).sem > 0
 
 
+def test_a_client_saved_with_robust_fitting_and_a_limit_keeps_both():
+    client = Client.load_from_json_file(str(SAMPLES / "ax-client-v1-robust.json"))
+    arguments = client._generation_strategy.current_node._arguments()
+    assert arguments["robust"] and arguments["max_sd"] == {"y": 5.0}
+    assert spent(play(client)) == 10 and Round.latest(client._experiment).number == 3
+
+
 def test_a_node_keeps_its_options_and_transitions(tmp_path):
     criteria = [MinTrials(threshold=4, transition_to="BTS-RED")]
     node = BTSREDNode(9, name="first", omega=0.5, seed=None, transition_criteria=criteria)
