@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from bts_red.data import ReplicateData
     from bts_red.generation import gen_replicated_batch
     from bts_red.initialization import gen_initial_batch
-    from bts_red.models.replicate_gp import ReplicateGP
+    from bts_red.models.face.replicate_gp import ReplicateGP
     from bts_red.recommendation import Recommendation, potential_gain, ranking, recommend
 
 __all__ = [

@@ -12,7 +12,10 @@ class InputError(ValueError):
     """Bad input. Catch it as a `ValueError`, or as BoTorch's `InputDataError`.
 
     Importing BoTorch takes seconds, so its class joins the bases only once a program has it.
+    Where one `row` of the data is at fault, a caller that has a better name for it can say so.
     """
+
+    row: int | None = None
 
     def __new__(cls, *args: Any) -> "InputError":
         botorch = sys.modules.get("botorch.exceptions.errors")

@@ -2,6 +2,7 @@
 
 KERNELS = ("se", "matern52")
 NOISE_MODELS = ("variance", "log")
+FAMILIES = ("auto", "normal", "positive", "count", "proportion")
 INITIAL_DESIGNS = ("space-filling", "uncertainty")
 
 MAX_DIMENSIONS = 500

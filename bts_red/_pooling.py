@@ -19,7 +19,7 @@ class Sums(NamedTuple):
 
 
 def total(values: Tensor, group: Tensor, size: int) -> Tensor:
-    return values.new_zeros(size).index_add(0, group, values)
+    return values.new_zeros(size, *values.shape[1:]).index_add(0, group, values)
 
 
 def pool(rows: Sums, group: Tensor, size: int) -> Sums:

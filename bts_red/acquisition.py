@@ -10,7 +10,7 @@ from torch import Tensor
 from bts_red._checks import InputError
 from bts_red._device import in_chunks
 from bts_red._random import Stream
-from bts_red.models.reading import NoiseArgument, beliefs_of
+from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.sampling.fallback import NoPathsError
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bts_red._tensors import check_points
 from bts_red.batch import ReplicateBatch
-from bts_red.models.reading import NoiseArgument, beliefs_of
+from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.planning.budget import Budget
 from bts_red.planning.rounds import allocate_points
 

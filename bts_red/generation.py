@@ -10,7 +10,7 @@ from bts_red.assessment.confirmation import plan_confirmation
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.arguments import make_domain
 from bts_red.domains.constraints import LinearConstraints
-from bts_red.models.reading import NoiseArgument, beliefs_of
+from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.planning.budget import check_allocator
 from bts_red.planning.rounds import next_round, plan_round
 from bts_red.sampling.arguments import OfOutcomes, make_goal

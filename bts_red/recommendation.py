@@ -13,7 +13,7 @@ from bts_red.assessment import gain
 from bts_red.assessment.standing import MOSTLY, Standing
 from bts_red.domains.arguments import make_domain
 from bts_red.domains.constraints import LinearConstraints
-from bts_red.models.reading import NoiseArgument, beliefs_of
+from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.sampling.arguments import OfOutcomes, make_goal
 from bts_red.sampling.goal import Goal
 
@@ -28,11 +28,12 @@ class Recommendation:
     Attributes:
         X: The condition, `d`.
         mean: The posterior mean of f.
-        sem: Its standard error. For a `ReplicateGP` that is wider than the posterior's, to allow
-            for the hyperparameters and for having picked the winner.
+        sem: Its posterior standard deviation.
         noise_var: The variance of one replicate.
         p_feasible: The chance that it meets the limits, if there are any.
         p_best: From `ranking`: the chance that it is the best tested one, or on their front.
+        low: With `interval`: the lower end of f's interval, which may be lopsided.
+        high: Its upper end.
     """
 
     X: Tensor
@@ -41,6 +42,8 @@ class Recommendation:
     noise_var: Tensor
     p_feasible: Tensor | None = None
     p_best: Tensor | None = None
+    low: Tensor | None = None
+    high: Tensor | None = None
 
 
 def recommend(
@@ -55,6 +58,7 @@ def recommend(
     constraints: Sequence[OfOutcomes] | None = None,
     max_sd: Mapping[int, float] | None = None,
     probability: float = 0.95,
+    interval: float | None = None,
 ) -> Recommendation:
     """The tested condition with the best h = ω f - (1 - ω) σ², or those on the front.
 
@@ -73,6 +77,7 @@ def recommend(
         constraints: As in `gen_replicated_batch`.
         max_sd: As in `gen_replicated_batch`.
         probability: How sure it must be that a condition meets the limits.
+        interval: A probability, such as 0.95. It adds the ends `low` and `high` of each mean.
 
     Example:
         >>> best = recommend(model, omega=0.3)
@@ -90,7 +95,7 @@ def recommend(
     if (failing := standing.failing[rows].max()) > MOSTLY:
         message = f"About {failing:.0%} of runs fail at the recommendation."
         warnings.warn(message, UserWarning, stacklevel=2)
-    return _at(standing, rows, single=standing.goal.num_objectives == 1)
+    return _at(standing, rows, interval, single=standing.goal.num_objectives == 1)
 
 
 def ranking(
@@ -103,6 +108,7 @@ def ranking(
     constraints: Sequence[OfOutcomes] | None = None,
     max_sd: Mapping[int, float] | None = None,
     probability: float = 0.95,
+    interval: float | None = None,
 ) -> Recommendation:
     """Every tested condition, best first, with its chance `p_best`. Arguments are `recommend`'s.
 
@@ -112,7 +118,7 @@ def ranking(
     """
     goal = Goal(omega, maximize, probability=probability)
     standing = _standing(model, noise, goal, "posterior", objective, constraints, max_sd)
-    return _at(standing, standing.order, p_best=standing.p_best)
+    return _at(standing, standing.order, interval, p_best=standing.p_best)
 
 
 def potential_gain(
@@ -161,10 +167,20 @@ def _standing(
 
 
 def _at(
-    standing: Standing, rows: np.ndarray, single: bool = False, p_best: np.ndarray | None = None
+    standing: Standing,
+    rows: np.ndarray,
+    interval: float | None,
+    single: bool = False,
+    p_best: np.ndarray | None = None,
 ) -> Recommendation:
-    estimates = [v[0] if len(v) == 1 else v.T for v in standing.estimates[:3]]
-    columns = (*estimates, standing.feasibility if standing.goal.limits else None, p_best)
-    X, index = standing.points(rows), rows[0] if single else rows
-    tensors = [None if v is None else torch.tensor(v[index]).to(X) for v in columns]
-    return Recommendation(X[0] if single else X, *tensors)  # type: ignore[arg-type]
+    estimates, X = standing.estimates, standing.points(rows)
+    by_response = {key: getattr(estimates, key)[:, rows] for key in ("mean", "sem", "noise_var")}
+    if interval is not None:
+        by_response |= dict(zip(("low", "high"), standing.interval(rows, interval)))
+    columns = {key: v[0] if len(v) == 1 else v.T for key, v in by_response.items()}
+    if standing.goal.limits:
+        columns["p_feasible"] = standing.feasibility[rows]
+    if p_best is not None:
+        columns["p_best"] = p_best[rows]
+    tensors = {"X": X} | {key: torch.tensor(values).to(X) for key, values in columns.items()}
+    return Recommendation(**{key: v[0] if single else v for key, v in tensors.items()})

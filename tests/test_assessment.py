@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from bts_red import ReplicationAllocator, gen_replicated_batch, potential_gain, ranking, recommend
-from bts_red.models.replicate_gp import own_belief
 from tests.helpers import bowl, cube, fit, fitted, line, search, simulate, tensor, uniform, wave
 
 
@@ -72,12 +71,3 @@ def test_a_confirming_round_goes_to_the_leaders_alone():
     assert (
         sorted(batch.X.flatten().tolist()) == [0, 1] and batch.n.sum() == 30 and batch.n.min() >= 10
     )
-
-
-def test_the_rival_is_less_sure_where_data_are_few_and_agrees_where_they_are_many():
-    def doubt(size):
-        belief = own_belief(fit(*simulate(line(size), 3, sd=lambda X: 0.1)))
-        between = uniform(50, 1)
-        return (belief.sceptical.moments(between)[1] / belief.moments(between)[1]).median()
-
-    assert doubt(7) > 2 and doubt(7) > doubt(200) >= 1

@@ -21,7 +21,7 @@ from botorch.sampling.pathwise import get_matheron_path_model
 from torch.testing import assert_close
 
 from bts_red import ReplicateData, ReplicateGP
-from bts_red.models.replicate_gp import own_belief
+from bts_red.models.face.replicate_gp import own_belief
 from tests.helpers import cube, fit, fitted, line, simulate, tensor, uniform
 
 ours = cache(lambda: fitted(12))
@@ -140,7 +140,7 @@ def test_case_35_lists_cross_validation_and_lengthscales():
     told = both.condition_on_observations([X, X], uniform(3, 2), noise=torch.full((3, 2), 0.1))
     alone = model.condition_on_observations(X, uniform(3, 2)[:, :1], torch.full((3, 1), 0.1))
     assert_close(told.posterior(X).mean[..., 0].flatten(), alone.posterior(X).mean.flatten())
-    folds, gp = loo_cv(model), own_belief(model).mean
+    folds, gp = loo_cv(model), own_belief(model).latent
     assert_close(
         (folds.posterior.mean.flatten(), folds.posterior.variance.flatten()), gp.leave_one_out()
     )

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from botorch.models import ModelList
@@ -5,6 +6,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
+from benchmarks.calibration.kinds import KINDS
+from benchmarks.calibration.trial import fit_sample
 from benchmarks.speed.meters import Traffic
 from bts_red import (
     ReplicateData,
@@ -18,8 +21,8 @@ from bts_red import (
 from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
-from bts_red.models import low_rank
-from bts_red.models.reading import beliefs_of
+from bts_red.models.face.reading import beliefs_of
+from bts_red.models.gp import low_rank
 from bts_red.sampling.arguments import make_goal
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
@@ -166,7 +169,8 @@ def test_troubled_data_limits_and_fronts_stay_on_the_device_and_agree_with_the_c
     def play(where):
         model, space = troubled(where), {key: value.to(where) for key, value in domain.items()}
         first, second = beliefs_of(model).each
-        assert first.shifts and first.failures.log_odds and len(first.wild) == 1 and second.warp
+        assert first.shifts and first.failures.log_odds and len(first.wild) == 1
+        assert not second.run.family.is_linear
         batch = gen_replicated_batch(model, ReplicationAllocator(8), seed=0, **space, **GOALS[goal])
         leaders = ranking(model, **GOALS[goal])
         return (
@@ -181,6 +185,23 @@ def test_troubled_data_limits_and_fronts_stay_on_the_device_and_agree_with_the_c
     results = play(device)
     assert {result.device.type for result in results} == {device.type}
     assert_close([result.cpu() for result in results], play(CPU), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["counts", "successes", "crashes", "interaction"])
+def test_families_accidents_and_interactions_stay_on_the_device_and_agree_with_the_cpu(
+    device, kind
+):
+    sample = KINDS[kind](np.random.default_rng(1))
+
+    def play(where):
+        model = fit_sample(sample, where)
+        assert not beliefs_of(model).each[0].run.is_linear or sample.block is not None
+        best = recommend(model, maximize=sample.maximize, interval=0.9, max_sd={0: 9.0})
+        return best.X, best.mean, best.low, best.p_feasible, model.posterior(best.X[None]).variance
+
+    results = play(device)
+    assert {result.device.type for result in results} == {device.type}
+    assert_close([result.cpu() for result in results], play(CPU), atol=1e-3, rtol=0)
 
 
 def test_the_approximation_for_many_conditions_runs_on_the_device(device, monkeypatch):

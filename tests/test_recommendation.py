@@ -28,4 +28,4 @@ def test_each_criterion_maximizes_its_own_score(omega):
         row = (omega * f - (1 - omega) * variance).argmax()
         best = recommend(model, omega=omega, criterion=criterion, beta=9)
         assert_close((best.X, best.mean, best.noise_var), (data.X[row], mean[row], noise[row]))
-        assert sd[row] < best.sem < 3 * sd[row]
+        assert_close(best.sem, sd[row])

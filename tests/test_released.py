@@ -64,14 +64,15 @@ def test_released_options_are_taken_and_columns_keep_their_places():
     assert list(campaign.export()) == list(pd.read_csv(SAMPLES / "campaign-v1.csv"))
 
 
-def test_a_released_state_dict_gives_the_posterior_that_it_had():
+def test_a_released_state_dict_gives_the_estimates_that_it_had():
     stored = torch.load(SAMPLES / "state-dict-v1.pt")
     model = ReplicateGP(ReplicateData.from_replicates(*simulate(uniform(20, 2))), bounds=cube(2))
     model.load_state_dict(stored["state"])
     posterior = model.posterior(stored["X"])
-    # The release's noise estimates were biased, so the weights of the means differ a little.
-    assert_close(posterior.mean, stored["mean"], atol=0.01, rtol=0)
-    assert_close(posterior.variance, stored["variance"], atol=0, rtol=0.15)
+    # The kernel is the stored one. The posterior now holds the doubt that only `sem` had then.
+    assert ((posterior.mean - stored["mean"]).abs() < 0.15 * stored["variance"].sqrt()).all()
+    widening = posterior.variance / stored["variance"]
+    assert widening.min() > 1 and widening.max() < 2.2
     assert_close(model.noise_variance(stored["X"]), stored["noise"], atol=0, rtol=0.15)
     assert_close(model.covar_module.lengthscale.log(), stored["state"][RAW_LENGTHSCALE])
 

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 from bts_red import ReplicationAllocator, gen_replicated_batch, potential_gain, ranking, recommend
 from bts_red._random import Stream
-from bts_red.models.reading import beliefs_of
+from bts_red.models.face.reading import beliefs_of
 from bts_red.planning.rule import Rule
 from bts_red.sampling.arguments import make_goal
 from bts_red.sampling.front import undominated

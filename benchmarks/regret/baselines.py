@@ -25,11 +25,12 @@ from bts_red import ReplicateBatch
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
 from bts_red.models.belief import Belief, Beliefs
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.fitting import MarginalLikelihood, minimize
-from bts_red.models.noise import KnownNoise, Noise, VarianceNoise
-from bts_red.models.priors import MIN_NOISE, NOISE_LEVEL, hyperprior
-from bts_red.models.reading import belief_of
+from bts_red.models.face.reading import belief_of
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.marginal import MarginalLikelihood
+from bts_red.models.gp.newton import minimize
+from bts_red.models.gp.priors import MIN_NOISE, NOISE_LEVEL, hyperprior
+from bts_red.models.likelihood.noise import KnownNoise, Noise, VarianceNoise
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.rounds import next_round, plan_round
 from bts_red.planning.thompson import maximize_paths
@@ -52,8 +53,8 @@ class OneLevelGP:
         self._theta, scales = best.theta, torch.from_numpy(np.exp(best.theta)).to(X)
         zeros = torch.zeros_like(X[0])
         return ExactPosterior(
-            *("se", X, y - best.mean, floor + scales[-1] * weight, scales[:-2], scales[-2]),
-            *(zeros[0], zeros, zeros + 1, offset + scale * best.mean, scale),
+            *("se", X, y - best.constant, floor + scales[-1] * weight, scales[:-2], scales[-2]),
+            *(zeros[0], zeros, zeros + 1, offset + scale * best.constant, scale),
         )
 
 
@@ -162,7 +163,7 @@ class SequentialUCB(Bayesian):
 
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         X = _draw(self.setting, 10_000, previous)
-        mean, variance = self.belief.mean.moments(X)
+        mean, variance = self.belief.latent.moments(X)
         quiet = self.belief.noise.upper_bound(X, -_UCB_WIDTH)
         score = Goal(self.setting.omega).mix([mean + _UCB_WIDTH * variance.sqrt(), quiet])[0]
         return evenly(X[score.argmax()][None], self.setting.budget, previous)

@@ -29,6 +29,7 @@ _RESPONSES = {
     "cetch": ["glycolate"],
     "potato": ["undamaged"],
     "lupin": ["yield"],
+    "maize": ["yield"],
     "soybean": ["yield", "protein", "lodging"],
     "nas_macro": ["accuracy", "mflops", "mparams"],
     "concrete": ["strength_28d", "strength_1d", "gwp"],

@@ -17,7 +17,7 @@ from bts_red import (
 )
 from bts_red.assessment.standing import Standing
 from bts_red.models.belief import Belief, Beliefs
-from bts_red.models.reading import belief_of
+from bts_red.models.face.reading import belief_of
 from bts_red.planning.rounds import next_round
 from bts_red.sampling.goal import Goal
 

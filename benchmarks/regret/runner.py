@@ -49,7 +49,7 @@ def collect(
     paths = {run: folder / f"{run.task}.{run.method}.{run.seed}.{rounds}.json" for run in runs}
     records = {run: record for run in runs if (record := _load(paths[run])) is not None}
     futures = {
-        executor.submit(_work, trial, run, data, device, rounds): run
+        executor.submit(on_one_thread, trial, run, data, device, rounds): run
         for run in runs
         if run not in records
     }
@@ -69,7 +69,8 @@ def _load(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def _work(trial: Trial, run: Run, data: Path, device: str, rounds: int) -> dict[str, Any]:
-    torch.set_num_threads(1)  # the workers already fill the cores
+def on_one_thread(work: Callable[..., Any], *arguments: Any) -> Any:
+    """For a worker process: the workers already fill the cores."""
+    torch.set_num_threads(1)
     with threadpool_limits(1):
-        return trial(run, data, device, rounds)
+        return work(*arguments)

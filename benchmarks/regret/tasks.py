@@ -65,7 +65,9 @@ TASKS = {
 }
 TASKS |= {
     "hpolib_parkinsons": _table("hpolib_parkinsons", 30, "messy"),
-    **{name: _table(name, 30, "messy") for name in ("cetch", "potato", "lupin", "soybean")},
+    **{
+        name: _table(name, 30, "messy") for name in ("cetch", "potato", "lupin", "soybean", "maize")
+    },
     "failing_edge": Task(lambda data, seed: FailingEdge(), 30, needs_data=False, kind="trap"),
     "crashing_peak": Task(lambda data, seed: CrashingPeak(), 30, needs_data=False, kind="trap"),
     **{

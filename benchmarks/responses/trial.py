@@ -23,7 +23,7 @@ from benchmarks.responses.problems import Problem, load
 from bts_red import ReplicateData, ReplicateGP, ReplicationAllocator, gen_replicated_batch
 from bts_red.assessment.standing import Standing
 from bts_red.models.belief import Beliefs
-from bts_red.models.reading import belief_of, beliefs_of
+from bts_red.models.face.reading import belief_of, beliefs_of
 from bts_red.sampling.arguments import make_goal
 from bts_red.sampling.goal import Goal
 

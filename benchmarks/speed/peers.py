@@ -17,12 +17,14 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from bts_red import ReplicateData
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.fitting import MarginalLikelihood, minimize
-from bts_red.models.noise import LogNoise
-from bts_red.models.priors import hyperprior, noise_prior
-from bts_red.models.replicate_gp import ReplicateGP, own_belief
-from bts_red.models.twin import twin_of
+from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
+from bts_red.models.face.twin import twin_of
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.marginal import MarginalLikelihood
+from bts_red.models.gp.newton import minimize
+from bts_red.models.gp.priors import NOISE_LEVEL, Hyper, hyperprior
+from bts_red.models.likelihood.dispersion import dispersion_prior
+from bts_red.models.likelihood.noise import LogNoise
 from bts_red.sampling.objective import ObjectivePaths
 
 Pair = tuple[SingleTaskGP, SingleTaskGP]
@@ -75,19 +77,26 @@ def log_posterior(gp: SingleTaskGP) -> Tensor:
     return mll(gp(*gp.train_inputs), gp.train_targets) * len(gp.train_targets)
 
 
-def stock_twin(objective: MarginalLikelihood, parameters: np.ndarray) -> SingleTaskGP:
+def stock_twin(objective: MarginalLikelihood, theta: np.ndarray, constant: float) -> SingleTaskGP:
     """The model of one of our fits in GPyTorch, priors included."""
     U, one = objective.U, torch.ones_like(objective.U[0])
-    gp = ExactPosterior.of_parameters(
-        objective.kernel, parameters, U, objective.y, objective.noise, (0 * one, one)
+    gp = ExactPosterior.of_hyper(
+        objective.kernel,
+        Hyper.of(theta, len(one)),
+        U,
+        objective.y - constant,
+        objective.noise,
+        (0 * one, one),
+        offset=constant,
     )
     return twin_of(gp, objective.prior)
 
 
 def likelihood_lead(objective: MarginalLikelihood) -> float:
     """By how many nats our fit beats stock's fit of the same model."""
-    ours = stock_twin(objective, minimize(objective).parameters)
-    theirs = fit(stock_twin(objective, np.append(objective.prior.mode, 0.0)))
+    best = minimize(objective)
+    ours = stock_twin(objective, best.theta, best.constant)
+    theirs = fit(stock_twin(objective, objective.prior.mode, 0.0))
     return (log_posterior(ours) - log_posterior(theirs)).item()
 
 
@@ -95,8 +104,8 @@ def objectives_of(model: ReplicateGP) -> Iterator[MarginalLikelihood]:
     """The fits of a model's two GPs."""
     belief = own_belief(model)
     assert isinstance(belief.noise, LogNoise)
-    priors = hyperprior(belief.X), noise_prior(belief.X, "log")
-    for gp, prior in zip((belief.mean, belief.noise.posterior), priors):
+    priors = hyperprior(belief.X, NOISE_LEVEL), dispersion_prior(belief.X, "log")
+    for gp, prior in zip((belief.latent, belief.noise.posterior), priors):
         assert isinstance(gp, ExactPosterior)
         yield MarginalLikelihood(
             gp.kernel, gp.U, gp.residual, gp.noise, torch.ones_like(gp.noise), prior

@@ -18,20 +18,19 @@ from bts_red.sampling.responses import draw_jointly
 
 _PATHS = 128
 _QUANTILE = 0.95
-_BETA = 1.25  # as the intervals are wider than the posterior
 _FEWEST = 5  # tested conditions, unless they are all that there is
 
 
 @torch.no_grad()
 def potential_gain(standing: Standing, domain: Domain, seed: int | None) -> float:
-    """A bound on the regret that holds on 19 of 20 paths of the sceptical model.
+    """A bound on the regret that holds on 19 of 20 paths of the posterior.
 
     For one objective it is in the units of h. For several it is how far the front could still move
     in its worst direction, as a share of its extent. It is infinite while nothing is known to meet
     the limits, or while too little was tested to say.
     """
-    beliefs, k = standing.beliefs.sceptical, standing.goal.num_objectives
-    goal = replace(standing.goal, beta=_BETA, beta_noise=1.0)
+    beliefs, k = standing.beliefs, standing.goal.num_objectives
+    goal = replace(standing.goal, beta=1.0, beta_noise=1.0)
     enough = min(_FEWEST, len(domain.X)) if isinstance(domain, Choices) else _FEWEST
     if not standing.eligible.any() or len(beliefs.X) < enough:
         return math.inf

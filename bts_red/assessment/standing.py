@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._checks import InputError, check_option
+from bts_red._checks import InputError, check_number, check_option
 from bts_red._device import fetch
 from bts_red._pooling import group_rows
 from bts_red.assessment.chances import chances_of_best
-from bts_red.assessment.estimates import Estimates
+from bts_red.assessment.estimates import Estimates, feasibility
 from bts_red.data import sums_of
 from bts_red.models.belief import Belief, Beliefs
+from bts_red.models.draws import interval
 from bts_red.sampling.front import undominated
 from bts_red.sampling.goal import Goal
 
@@ -30,7 +31,7 @@ class Standing:
     Attributes:
         allowed: Which may be recommended.
         merit: `objectives x m` scores under the criterion.
-        feasibility: The chance of meeting all limits.
+        margins: `limits x m` normal scores of the chance that each limit holds.
     """
 
     beliefs: Beliefs
@@ -39,7 +40,7 @@ class Standing:
     allowed: np.ndarray
     estimates: Estimates
     merit: np.ndarray
-    feasibility: np.ndarray
+    margins: np.ndarray
 
     @classmethod
     @torch.no_grad()
@@ -56,8 +57,8 @@ class Standing:
         X, k = beliefs.X if X is None else X, goal.num_objectives
         allowed = allowed if allowed is not None and allowed.any() else np.ones(len(X), dtype=bool)
         for belief in beliefs.each:  # what has only wild values has not really been tested
-            if belief.trusted is not None:
-                trusted = allowed & (_aligned(belief.X, belief.trusted.n, X) != 0)
+            if belief.fitted is not None:
+                trusted = allowed & (_aligned(belief.X, belief.fitted.trusted.n, X) != 0)
                 allowed = trusted if trusted.any() else allowed
         estimates = judged = Estimates.at(beliefs, X, goal.judges_noise)
         if criterion == "empirical":
@@ -72,7 +73,12 @@ class Standing:
             host = fetch(doubts=doubts, bounds=bounds.clamp_min(0))
             merit = estimates._replace(noise_var=host.bounds).scores(goal)[:k]
             merit -= goal.beta * np.sqrt(goal.matrix[:k, : len(doubts)] ** 2 @ host.doubts)
-        return cls(beliefs, goal, X, allowed, estimates, merit, estimates.feasibility(goal))
+        return cls(beliefs, goal, X, allowed, estimates, merit, estimates.margins(beliefs, goal, X))
+
+    @cached_property
+    def feasibility(self) -> np.ndarray:
+        """The chance of meeting all limits."""
+        return feasibility(self.goal, self.margins)
 
     @property
     def eligible(self) -> np.ndarray:
@@ -101,7 +107,15 @@ class Standing:
     def p_best(self) -> np.ndarray:
         """Each condition's chance of being the best that meets the limits, or on their front."""
         with torch.no_grad():
-            return chances_of_best(self.beliefs, self.goal, self.X, self.estimates, self.allowed)
+            wins = chances_of_best(self.beliefs, self.goal, self.X, self.estimates, self.allowed)
+        return self.feasibility * wins
+
+    @torch.no_grad()
+    def interval(self, rows: np.ndarray, level: float) -> np.ndarray:
+        """`2 x responses x rows`: the ends of the central interval of each mean at that `level`."""
+        level = check_number("interval", level, high=0.999, above=True)
+        X = self.points(rows)
+        return torch.stack([interval(b, X, level) for b in self.beliefs.each], 1).cpu().numpy()
 
     @cached_property
     def failing(self) -> np.ndarray:
@@ -126,7 +140,7 @@ class Standing:
 
     @cached_property
     def _by_merit(self) -> np.ndarray:
-        margin = self.estimates.margins(self.goal).min(0, initial=np.inf)
+        margin = self.margins.min(0, initial=np.inf)
         merit = np.where(self.eligible, self.merit[0], margin)
         return np.lexsort(
             (-merit, -self.feasibility * ~self.eligible, ~self.eligible, ~self.allowed)
@@ -137,7 +151,7 @@ def _own_results(belief: Belief, X: Tensor) -> list[np.ndarray]:
     """Each condition's mean and variance, from the values that are trusted."""
     if belief.data is None:
         raise InputError("`criterion` 'empirical' needs the data of a ReplicateGP as `model`.")
-    sums = belief.trusted or sums_of(belief.data)
+    sums = sums_of(belief.data) if belief.fitted is None else belief.fitted.trusted
     columns = sums.mean.where(sums.n > 0, torch.nan), sums.squares / sums.dof
     return [_aligned(belief.X, column, X) for column in columns]
 

@@ -23,8 +23,8 @@ from bts_red.ax.translation import Translation
 from bts_red.domains.axes import to_unit
 from bts_red.factors.axis import Axis
 from bts_red.models.belief import Belief
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.kernels import condition_key, same_condition
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.kernels import condition_key, same_condition
 from bts_red.study.answers import Answer
 from bts_red.study.study import Study
 
@@ -77,10 +77,10 @@ class ReplicateAdapter(PredictingAdapter):
         for name in self.outcomes:
             belief = self._metrics[name].belief(name)
             if held_out:
-                gp = belief.mean
+                gp = belief.latent
                 assert isinstance(gp, ExactPosterior)
                 kept = ~same_condition(gp.key, condition_key(gp.to_unit(X))).bool().any(1)
-                belief = replace(belief, mean=gp.given(kept)) if kept.any() else belief
+                belief = replace(belief, latent=gp.given(kept)) if kept.any() else belief
             mean, variance = belief.moments(X)
             if with_noise:
                 variance = variance + belief.variance(X)

@@ -23,6 +23,8 @@ class AxRecommendation:
         sem: The posterior standard deviation of the mean.
         noise_var: The variance of one replicate.
         p_feasible: The chance that it meets the outcome constraints.
+        low: With `interval`: the lower end of the mean's interval.
+        high: Its upper end.
     """
 
     parameters: dict[str, Any]
@@ -30,10 +32,16 @@ class AxRecommendation:
     sem: float
     noise_var: float
     p_feasible: float = 1.0
+    low: float | None = None
+    high: float | None = None
 
 
 def recommend(
-    client: Client, *, omega: float | None = None, criterion: str = "posterior"
+    client: Client,
+    *,
+    omega: float | None = None,
+    criterion: str = "posterior",
+    interval: float | None = None,
 ) -> AxRecommendation:
     """The tested arm with the best h = ω f - (1 - ω) σ², among those sure to meet the constraints.
 
@@ -44,6 +52,7 @@ def recommend(
         client: A client whose strategy has a `BTSREDNode`.
         omega: ω for this recommendation. Defaults to the node's.
         criterion: As in `bts_red.recommend`.
+        interval: Likewise.
     """
     translation, study = read(node_of(client), experiment_of(client))
     if len(study.targets.objectives) > 1:
@@ -56,12 +65,19 @@ def recommend(
     standing, row = answer.standing, answer.standing.chosen[0]
     mean, sem, noise_var, _ = (float(values[0, row]) for values in standing.estimates)
     parameters = dict(translation.arm(answer.best).parameters)
-    return AxRecommendation(parameters, mean, sem, noise_var, float(standing.feasibility[row]))
+    ends = (
+        [] if interval is None else standing.interval(standing.chosen, interval)[:, 0, 0].tolist()
+    )
+    return AxRecommendation(
+        parameters, mean, sem, noise_var, float(standing.feasibility[row]), *ends
+    )
 
 
-def ranking(client: Client, *, omega: float | None = None) -> pd.DataFrame:
+def ranking(
+    client: Client, *, omega: float | None = None, interval: float | None = None
+) -> pd.DataFrame:
     """Every tested arm, best first, with the columns of `Campaign.ranking`."""
-    return _answer(client, omega).ranking()
+    return _answer(client, omega).ranking(interval)
 
 
 def potential_gain(client: Client) -> float:

@@ -39,8 +39,9 @@ class BTSREDNode(WeightedNode):
         device: Where the model runs.
         transition_criteria: When to move on to another node.
         max_sd: Limits on the standard deviation of one replicate, as `{metric: limit}`.
-        **options: `omega`, `beta`, `kernel`, `noise_model`, `robust`, `probability`, `per_round`,
-            `initial_design`, `seed` (default 0), and the options of `ReplicationAllocator`.
+        **options: `family` (one, or a dict by metric), `omega`, `beta`, `kernel`, `noise_model`,
+            `robust`, `probability`, `per_round`, `initial_design`, `seed` (default 0), and the
+            options of `ReplicationAllocator`.
 
     Example:
         >>> client.set_generation_strategy(GenerationStrategy(nodes=[BTSREDNode(budget=50)]))
@@ -131,6 +132,7 @@ class BTSREDNode(WeightedNode):
     def _study(self, translation: Translation, metric: str | None = None) -> Study:
         """Of the targets, or of one `metric`. It is kept with its models until anything changes."""
         targets, results = translation.targets, Results(translation)
+        self._options.check_families([*dict.fromkeys([*targets.responses, *targets.columns])])
         if metric is not None:
             targets = Targets({metric: {metric: 1.0}}, {metric: True})
         observations = {name: results.observations(w) for name, w in targets.responses.items()}

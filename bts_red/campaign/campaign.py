@@ -62,8 +62,9 @@ class Campaign:
         block_size: The most runs in a block. Run sheets then assign the blocks.
         path: A new file in which to keep the campaign. Without it, it lives in memory.
         device: Where the model runs.
-        **options: `omega`, `beta`, `kernel`, `noise_model`, `robust`, `probability`, `per_round`,
-            `initial_design`, `seed` (default 0), and the options of `ReplicationAllocator`.
+        **options: `family` (one, or a dict by response), `omega`, `beta`, `kernel`, `noise_model`,
+            `robust`, `probability`, `per_round`, `initial_design`, `seed` (default 0), and the
+            options of `ReplicationAllocator`.
 
     Example:
         >>> campaign = Campaign({"pH": {"low": 3, "high": 7}}, response="area", budget=30)
@@ -223,6 +224,7 @@ class Campaign:
         omega: float | None = None,
         criterion: str = "posterior",
         fixed: Mapping[str, Any] | None = None,
+        interval: float | None = None,
     ) -> pd.DataFrame:
         """One row: the best tested condition, then its `mean`, `sem` and `noise_var`.
 
@@ -234,18 +236,20 @@ class Campaign:
             omega: ω for this recommendation. Defaults to the campaign's.
             criterion: As in `bts_red.recommend`.
             fixed: Factors to hold. If no tested condition has those values, it is a prediction.
+            interval: A probability, such as 0.95. It adds the ends `low` and `high` of each mean.
         """
         answer = self._answer(omega, criterion, fixed)
+        frame = answer.recommendation(interval)
         answer.warn()
-        return answer.recommendation()
+        return frame
 
-    def ranking(self, *, omega: float | None = None) -> pd.DataFrame:
+    def ranking(self, *, omega: float | None = None, interval: float | None = None) -> pd.DataFrame:
         """Every tested condition, best first, with `n`, its estimates and `p_best`.
 
         That is its chance of being the best of them that meets the limits, or of being on their
-        front.
+        front. The arguments are those of `recommend`.
         """
-        return self._answer(omega).ranking()
+        return self._answer(omega).ranking(interval)
 
     def potential_gain(self) -> float:
         """How much better than the recommendation any condition is likely to be, at most.

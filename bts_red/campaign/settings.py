@@ -45,6 +45,7 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
     }
     settings |= {"factors": specs, "candidates": rows, "options": Options.parse(options).flat()}
     design = Design.parse(settings)
+    design.options.check_families(design.targets.responses)
     if settings["response"] is not None:
         settings["response"] = dict(design.targets.responses[design.targets.main])
     for name in design.targets.limits:
@@ -68,10 +69,17 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
     return settings
 
 
-def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings of format 1 as those of format 2, with all that is new turned off."""
-    options = {**settings["options"], "robust": False}
-    return {**DEFAULTS, **settings, "options": options, "columns": list(settings["response"])}
+def upgraded(settings: Mapping[str, Any], version: int) -> dict[str, Any]:
+    """The settings of an older format as today's. Format 1 took every value as it stood."""
+    if version == 1:
+        options = {**settings["options"], "robust": False}
+        settings = {
+            **DEFAULTS,
+            **settings,
+            "options": options,
+            "columns": list(settings["response"]),
+        }
+    return {**settings, "options": Options.parse(settings["options"]).flat()}
 
 
 def _read_candidates(

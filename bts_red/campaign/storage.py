@@ -16,7 +16,7 @@ from urllib.parse import quote
 from bts_red.campaign.records import Record
 from bts_red.campaign.settings import upgraded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"BTSR")
 _WAIT_SECONDS = 60
 _FORMAT_1 = (
@@ -34,8 +34,8 @@ _FORMAT_2 = (
     "ALTER TABLE replicates ADD COLUMN block TEXT",
     "ALTER TABLE replicates ADD COLUMN extra TEXT NOT NULL DEFAULT 'null'",
     "CREATE TABLE changes (round INTEGER NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL)",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
 )
+_STAMP = f"PRAGMA user_version = {FORMAT_VERSION}"  # format 3 adds only settings
 # Errors of the moment or of the place, which say nothing against the file.
 _PASSING = ("BUSY", "LOCKED", "READONLY", "FULL", "CANTOPEN", "IOERR", "PERM", "NOMEM", "NOLFS")
 
@@ -56,7 +56,7 @@ class Transaction:
         if len(rows) != 1:
             raise sqlite3.DatabaseError("the settings are missing")
         settings = dict(json.loads(rows[0][0]))
-        return upgraded(settings) if self.version == 1 else settings
+        return upgraded(settings, self.version) if self.version < FORMAT_VERSION else settings
 
     @property
     def version(self) -> int:
@@ -64,9 +64,9 @@ class Transaction:
 
     def migrate(self) -> None:
         """To the current format, as part of this transaction."""
-        if self.version == 1:
+        if 0 < self.version < FORMAT_VERSION:
             settings = self.settings()
-            for statement in _FORMAT_2:
+            for statement in (*(_FORMAT_2 if self.version == 1 else ()), _STAMP):
                 self.run(statement)
             self.save_settings(settings)
 
@@ -160,7 +160,7 @@ class Store:
 
     def initialize(self, settings: dict[str, Any]) -> Store:
         with self.transaction(write=True) as transaction:
-            for statement in (*_FORMAT_1, *_FORMAT_2):
+            for statement in (*_FORMAT_1, *_FORMAT_2, _STAMP):
                 transaction.run(statement)
             transaction.save_settings(settings)
         return self

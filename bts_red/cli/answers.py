@@ -10,11 +10,15 @@ from bts_red.cli.campaigns import campaign_argument, open_campaign
 _omega_option = click.option(
     "--omega", type=float, help="Judge by this ω, and not by the campaign's."
 )
+_interval_option = click.option(
+    "--interval", type=float, help="Add the ends of each mean's interval, at a level such as 0.95."
+)
 
 
 @click.command()
 @campaign_argument
 @_omega_option
+@_interval_option
 @click.option(
     "--criterion",
     type=click.Choice(["posterior", "empirical", "lcb"]),
@@ -24,7 +28,12 @@ _omega_option = click.option(
 @shared.fix_option
 @shared.device_option
 def best(
-    path: Path, omega: float | None, criterion: str, fixed: list[tuple[str, str]], device: str
+    path: Path,
+    omega: float | None,
+    interval: float | None,
+    criterion: str,
+    fixed: list[tuple[str, str]],
+    device: str,
 ) -> None:
     """Recommend a tested condition, with its mean, standard error and noise variance.
 
@@ -39,16 +48,24 @@ def best(
     from bts_red.study.notes import all_notes
 
     answer = Answer.of(study_of(open_campaign(path, device)), omega, criterion, dict(fixed))
-    shared.emit(answer.recommendation())
+    shared.emit(answer.recommendation(interval))
     shared.say(all_notes(answer))
 
 
 @click.command()
 @campaign_argument
 @_omega_option
+@_interval_option
 @shared.device_option
 @shared.output_options
-def rank(path: Path, omega: float | None, device: str, output: Path | None, force: bool) -> None:
+def rank(
+    path: Path,
+    omega: float | None,
+    interval: float | None,
+    device: str,
+    output: Path | None,
+    force: bool,
+) -> None:
     """List the tested conditions, best first, with each one's chance of being the best.
 
     \b
@@ -60,7 +77,7 @@ def rank(path: Path, omega: float | None, device: str, output: Path | None, forc
 
     shared.check_output(output, force, path)
     campaign = open_campaign(path, device)
-    shared.emit(campaign.ranking(omega=omega), output, force)
+    shared.emit(campaign.ranking(omega=omega, interval=interval), output, force)
     shared.say(data_notes(study_of(campaign)))
 
 

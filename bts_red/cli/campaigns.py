@@ -26,8 +26,11 @@ def open_campaign(path: Path, device: str = "cpu") -> Campaign:
 @click.command()
 @click.argument("settings", type=shared.EXISTING_FILE)
 @click.argument("path", metavar="[CAMPAIGN]", type=shared.NEW_FILE, required=False)
+@shared.family_option
 @shared.robust_option
-def init(settings: Path, path: Path | None, no_robust: bool) -> None:
+def init(
+    settings: Path, path: Path | None, family: str | dict[str, str] | None, no_robust: bool
+) -> None:
     """Start a campaign from a TOML file. CAMPAIGN defaults to its name with .db.
 
     \b
@@ -45,6 +48,7 @@ def init(settings: Path, path: Path | None, no_robust: bool) -> None:
     from bts_red.campaign.campaign import Campaign
 
     given = read_settings(settings) | ({"robust": False} if no_robust else {})
+    given |= {"family": family} if family else {}
     for key in ("budget", "objectives" if "objectives" in given else "response"):
         if key not in given:
             raise click.ClickException(f"{settings} needs `{key}`, above the first [section].")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from bts_red._names import FAMILIES
 from bts_red._words import counted
 
 if TYPE_CHECKING:
@@ -69,6 +70,15 @@ def _inherit_device(context: click.Context, option: click.Parameter, given: str 
     return given or str(context.find_root().params["device"])
 
 
+def _read_families(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> str | dict[str, str] | None:
+    """One family for all responses, or one for each that is named."""
+    if len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    return dict(split_pairs(context, option, given)) or None
+
+
 device_option = click.option(
     "--device", callback=_inherit_device, help="Where the model runs, such as cuda."
 )
@@ -106,6 +116,13 @@ fix_option = click.option(
     help="Hold a factor at a value.",
 )
 robust_option = click.option("--no-robust", is_flag=True, help="Take every value as it stands.")
+family_option = click.option(
+    "--family",
+    multiple=True,
+    metavar="[NAME=]FAMILY",
+    callback=_read_families,
+    help=f"The kind of response: {', '.join(FAMILIES)}.",
+)
 force_option = click.option("--force", is_flag=True, help="Replace the output file if it exists.")
 output_options = together(
     click.option("-o", "--output", type=NEW_FILE, help="Write a CSV, TSV or XLSX file instead."),

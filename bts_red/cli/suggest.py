@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     "--no-mixture", is_flag=True, help="Do not keep the total of columns that always add up."
 )
 @shared.fix_option
+@shared.family_option
 @shared.robust_option
 @click.option("--omega", default=1.0, help="Below 1, prefer reproducible conditions.")
 @click.option("--setup-cost", default=0.0, help="The price of each condition, in replicates.")
@@ -100,7 +101,7 @@ def suggest(
     shared.check_output(output, force, options["file"])
     if bool(response) == bool(objectives):
         raise click.UsageError("Give exactly one of --response and --objective.")
-    method = ("budget", "omega", "setup_cost", "max_conditions", "n_min", "n_max", "seed")
+    method = ("budget", "omega", "setup_cost", "max_conditions", "n_min", "n_max", "seed", "family")
     settings = {name: value for name in method if (value := options.pop(name)) is not None}
     responses = (
         {response_name(response): response}
@@ -109,6 +110,8 @@ def suggest(
     )
     limited = {_spelled(name, responses): limit for name, limit in parse_limits(limits).items()}
     responses |= {name: [name] for name in limited if name not in responses}
+    if isinstance(families := settings.get("family"), dict):
+        settings["family"] = {_spelled(name, responses): kind for name, kind in families.items()}
     results = read_results(responses=responses, **options)
     specs = _factor_settings(results.conditions, ranges, levels, log, linear)
     rules = [parse_constraint(text, list(specs)) for text in constraints]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,96 +12,106 @@ from bts_red._checks import InputError
 from bts_red._pooling import Sums, group_rows, total
 from bts_red._tensors import check_points
 from bts_red.data import ReplicateData, rows_of
-from bts_red.models.blocks import Shifts
-from bts_red.models.doubt import rival_of
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.failures import Failures
-from bts_red.models.noise import Noise
-from bts_red.models.results import Results
-from bts_red.models.stock import Posterior
-from bts_red.models.tails import Warp
+from bts_red.models.effects.shifts import Shifts
+from bts_red.models.gp.stock import Posterior
+from bts_red.models.likelihood.noise import Noise
+from bts_red.models.likelihood.rates import Failures
+from bts_red.models.likelihood.run import Risk, RunModel
+from bts_red.models.runs import Runs
 
 MAX_PENDING = 10_000  # distinct conditions
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
-    """The posterior of f and of σ², with the tested conditions `X` and, if known, their data.
+class Fitted:
+    """The `runs` of one of our fits, and which of them are `wild`: stray accidents, set aside."""
 
-    `mean` and `shifts` are in working units, which are the user's except in a tail that `warp`
-    draws in. So is `noise`, unless the user gave it. Methods say which units they return.
+    runs: Runs
+    wild: Tensor
+
+    @cached_property
+    def trusted(self) -> Sums:
+        """Each condition's sums of the other rows."""
+        return self.runs.by_condition((~self.wild).double())
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The one posterior that every answer reads, with the tested conditions `X`.
+
+    The `latent` f, the `noise` and the odds of an accident are independent functions, from which
+    `run` gives the mean and the variance of a run. Methods work in the user's units.
 
     Attributes:
         span: The scale of each input, against which two conditions count as the same.
-        results: The rows as the fit saw them, in working units.
-        trusted: The sums of the values that are not wild, in the user's units.
-        is_ours: Whether it comes from a `ReplicateGP`.
-        noise_ceiling: The most that σ² can be in a tail, in the user's units.
+        copies: How far replicates are mere copies of one run, from 0 to 1.
     """
 
-    mean: Posterior
+    latent: Posterior
     noise: Noise
     X: Tensor
     span: Tensor
     data: ReplicateData | None = None
-    warp: Warp | None = None
+    run: RunModel = RunModel()  # noqa: RUF009
     shifts: Shifts | None = None
     failures: Failures = Failures()  # noqa: RUF009
-    results: Results | None = None
-    noise_is_warped: bool = False
-    trusted: Sums | None = None
-    is_ours: bool = False
-    noise_ceiling: float = math.inf
+    copies: float = 0.0
+    fitted: Fitted | None = None
 
     @property
     def wild(self) -> Tensor:
         """The places of the wild values among the rows that the user gave."""
-        if self.results is None:
+        if self.fitted is None:
             return self.X.new_zeros(0, dtype=torch.long)
-        return self.results.row[self.results.wild]
-
-    @property
-    def kinship(self) -> float:
-        """The correlation between replicates of one condition in one round."""
-        return 0.0 if self.results is None else self.results.kinship
+        return self.fitted.runs.row[self.fitted.wild]
 
     @cached_property
-    def sceptical(self) -> Belief:
-        """The same with the rival's posterior of f. A user's own GP is taken at its word."""
-        if not (self.is_ours and isinstance(self.mean, ExactPosterior)):
-            return self
-        return replace(self, mean=rival_of(self.mean))
+    def slopes(self) -> Tensor:
+        """The link's slope at a sample of the tested conditions."""
+        with torch.no_grad():
+            return self.run.family.link.slope(self.latent.mean(self.X[:: 1 + len(self.X) // 256]))
 
-    def expand(self, working: Tensor) -> tuple[Tensor, Tensor]:
-        """Values of f in the user's units, and how many of those a working unit is there."""
-        return (
-            (working, torch.ones_like(working)) if self.warp is None else self.warp.expand(working)
-        )
+    def odds(self, X: Tensor) -> Risk | None:
+        """The posterior of the log odds of an accident at `m x d` points, if accidents recur."""
+        return self.run.recurring and Risk(*self.run.recurring.log_odds.moments(X))
+
+    def risk(self, X: Tensor) -> Tensor | None:
+        """The chance of an accident that is part of the response, if there are such."""
+        return None if (odds := self.odds(X)) is None else self.run.risk_moments(odds)[0]
 
     def estimate(self, X: Tensor) -> Tensor:
-        """f at `m x d` points, in the user's units."""
-        return self.expand(self.mean.mean(X))[0]
+        """The posterior mean of the mean response at `m x d` points."""
+        return self.latent.mean(X) if self.run.is_linear else self.moments(X)[0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of f, in the user's units."""
-        mean, variance = self.mean.moments(X)
-        mean, slope = self.expand(mean)
-        return mean, variance * slope**2
+        """The posterior mean and variance of the mean response."""
+        return self.run.moments(*self.latent.moments(X), self.odds(X))
 
     def variance(self, X: Tensor, beta: float | None = None, working: bool = False) -> Tensor:
-        """σ², or its bound U at `beta`, in the user's units or in `working` units."""
-        value = self.noise.estimate(X) if beta is None else self.noise.upper_bound(X, beta)
-        if self.warp is None:
-            return value
-        stretch = self.warp.expand(self.mean.mean(X))[1] ** 2
-        if self.noise_is_warped:
-            value = (value * stretch).clamp_max(self.noise_ceiling)
-        return value / stretch if working else value
+        """σ², or its bound U at `beta`. If `working`, an ordinary run's, on the latent scale."""
+        noise = self.noise.estimate(X) if beta is None else self.noise.upper_bound(X, beta)
+        latent = noise if self.run.is_linear else self.latent.mean(X)
+        if not working:
+            if self.run.family.is_bounded:  # V is taken at the estimate, which is not at the median
+                latent = self.run.family.link.latent(
+                    self.run.moments(*self.latent.moments(X), None)[0]
+                )
+            return self.run.variance(latent, noise, self.risk(X))
+        return self.run.variance(latent, noise) / self.run.family.link.slope(latent) ** 2
+
+    def kinship(self, X: Tensor) -> Tensor:
+        """The correlation between a condition's replicates in one round, at `m x d` points."""
+        if self.shifts is None:
+            return torch.full_like(X[:, 0], self.copies, dtype=torch.float64)
+        latent, noise = self.latent.mean(X), self.noise.estimate(X)
+        shared = self.shifts.interaction_of_round * self.run.shift_slope(latent) ** 2
+        whole = self.run.variance(latent, noise) + shared * self.run.noise_is_given
+        return (shared / whole).clamp(self.copies, 1.0)
 
     def expecting(self, X_pending: Tensor | None) -> Belief:
         """The belief once one replicate at each row of `X_pending` has come in as predicted.
 
-        The mean stays, and the uncertainty around pending work shrinks.
+        The latent mean stays, and the uncertainty around pending work shrinks.
         """
         if X_pending is None:
             return self
@@ -114,8 +123,9 @@ class Belief:
             raise InputError(
                 f"`X_pending` has {len(X):,} conditions, past the limit of {MAX_PENDING:,}."
             )
-        noise = self.variance(X, working=True) / group.bincount()
-        return replace(self, mean=self.mean.expecting(X, noise))
+        n = group.bincount()
+        noise = self.variance(X, working=True) * (1 + (n - 1) * self.kinship(X)) / n
+        return replace(self, latent=self.latent.expecting(X, noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,10 +166,6 @@ class Beliefs:
         return max(
             self.each, key=lambda belief: 0 if belief.data is None else int(belief.data.n.sum())
         )
-
-    @property
-    def sceptical(self) -> Beliefs:
-        return replace(self, each=tuple(belief.sceptical for belief in self.each))
 
     def expecting(self, X_pending: Tensor | None) -> Beliefs:
         return replace(self, each=tuple(belief.expecting(X_pending) for belief in self.each))

@@ -46,14 +46,14 @@ def leaders(beliefs: Beliefs, goal: Goal, domain: Domain, count: int = _LEADERS)
 def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
     """Run again where a wild value would be good news, unless replicates have refuted it."""
     for j, belief in enumerate(beliefs.each):
-        results, sign = belief.results, np.sign(goal.matrix[: goal.num_objectives, j].sum())
-        if results is None or not sign or not results.wild.any():
+        fitted, sign = belief.fitted, np.sign(goal.matrix[: goal.num_objectives, j].sum())
+        if fitted is None or not sign or not fitted.wild.any():
             continue
-        group, estimates = results.group[results.wild], sign * belief.mean.mean(belief.X)
+        group, estimates = fitted.runs.group[fitted.wild], sign * belief.estimate(belief.X)
         host = fetch(
             X=belief.X[group],
-            lead=sign * results.sums.mean[results.wild] - estimates.max(),
-            trusted=results.pooled.n[group],
+            lead=sign * fitted.runs.sums.mean[fitted.wild] - estimates.max(),
+            trusted=fitted.trusted.n[group],
             allowed=domain.contains(belief.X[group].double()),
         )
         (rows,) = ((host.lead > 0) & (host.trusted < _RERUNS) & (host.allowed > 0)).nonzero()
@@ -76,6 +76,6 @@ def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain, w
 
 def _may_drift(belief: Belief, wary: bool) -> bool:
     if belief.shifts is None:
-        return wary and belief.results is not None and belief.results.in_one_block
+        return wary and belief.fitted is not None and belief.fitted.runs.in_one_block
     noise = belief.variance(belief.X, working=True).median()
-    return bool(belief.shifts.variance[0] > _SHIFT_MATTERS * noise)
+    return bool(belief.shifts.of_round > _SHIFT_MATTERS * noise)

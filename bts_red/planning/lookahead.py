@@ -27,7 +27,7 @@ class Channel(NamedTuple):
     noise: np.ndarray
     slopes: np.ndarray
     shift: float = 0.0
-    kinship: float = 0.0
+    kinship: np.ndarray | float = 0.0
 
 
 class Lookahead:

@@ -12,7 +12,7 @@ from bts_red.batch import ReplicateBatch
 from bts_red.domains.choices import Choices
 from bts_red.domains.domain import Domain
 from bts_red.models.belief import Beliefs
-from bts_red.models.noise import KnownNoise
+from bts_red.models.likelihood.noise import KnownNoise
 from bts_red.planning.budget import Budget
 from bts_red.planning.leaders import book_anchors, book_reruns
 from bts_red.planning.ledger import Ledger
@@ -50,14 +50,13 @@ def plan_round(
     if previous is not None and previous.carry_X is not None:  # noqa: SIM102
         if domain.contains(previous.carry_X.to(stream.device)[None]):
             ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
-    if budget.effective_noise == "auto" and (kinship := min(b.kinship for b in beliefs.each)):
+    if budget.effective_noise == "auto" and (kinship := _least_kinship(beliefs)):
         # That many replicates in a round are worth 90% of any number.
         ledger.useful = max(math.ceil((9 + budget.setup_cost) * (1 - kinship) / kinship), 1)
     book_reruns(ledger, beliefs, goal, domain)
     book_anchors(ledger, beliefs, goal, domain, wary=budget.effective_noise == "auto")
-    ahead = looks_ahead(beliefs, budget)
-    thompson = Thompson(beliefs.sceptical if ahead else beliefs, domain, goal, stream, ledger)
-    if ahead and not ledger.closed:
+    thompson = Thompson(beliefs, domain, goal, stream, ledger)
+    if looks_ahead(beliefs, budget) and not ledger.closed:
         book_shortlist(ledger, rule, thompson.shortlist(), beliefs, domain, goal, stream.host)
     fill_round(ledger, thompson, rule)
     return ledger.close(domain, number, rule.effective_noise)
@@ -81,6 +80,12 @@ def allocate_points(
 def next_round(previous: ReplicateBatch | None) -> int:
     """The number of the round that follows `previous`."""
     return getattr(previous, "round", 0) + 1
+
+
+def _least_kinship(beliefs: Beliefs) -> float:
+    """Of the responses, the least correlation between replicates at a typical condition."""
+    X = beliefs.X[:: 1 + len(beliefs.X) // 64]
+    return float(torch.stack([belief.kinship(X).median() for belief in beliefs.each]).min())
 
 
 def _open_ledger(

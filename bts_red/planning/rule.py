@@ -10,7 +10,7 @@ from torch import Tensor
 from bts_red._device import fetch, in_chunks
 from bts_red.data import sums_of
 from bts_red.models.belief import Belief, Beliefs
-from bts_red.models.noise import KnownNoise, LevelNoise
+from bts_red.models.likelihood.noise import KnownNoise
 from bts_red.planning.budget import Budget
 from bts_red.sampling.goal import Goal, score_moments
 
@@ -97,7 +97,7 @@ class Rule:
             return picks.new_full((), budget.effective_noise)
         effective = paper_effective_noise(self._largest_variance(belief), budget)
         if budget.effective_noise == "auto":
-            uncertainty = belief.mean.moments(picks)[1].sort().values[(len(picks) - 1) // 2]
+            uncertainty = belief.latent.moments(picks)[1].sort().values[(len(picks) - 1) // 2]
             effective = effective.maximum(_GAMMA * uncertainty / math.sqrt(1 + budget.setup_cost))
         return effective.clamp_min(1e-300)
 
@@ -106,7 +106,7 @@ class Rule:
         if isinstance(belief.noise, KnownNoise) and self._survey is not None:
             parts = [belief.X, *in_chunks(self._survey, belief.X.shape[1])]
         elif self._budget.effective_noise == "paper" and belief.data is not None:
-            sums = sums_of(belief.data) if belief.results is None else belief.results.pooled
-            if not isinstance(belief.noise, LevelNoise):
+            sums = sums_of(belief.data) if belief.fitted is None else belief.fitted.trusted
+            if belief.run.family.is_linear and (belief.fitted is None or sums.squares.any()):
                 return (sums.squares / sums.dof.clamp_min(1)).max()
         return torch.stack([belief.variance(X, working=True).max() for X in parts]).max()

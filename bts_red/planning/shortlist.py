@@ -9,8 +9,8 @@ from torch import Tensor
 
 from bts_red.domains.domain import Domain
 from bts_red.models.belief import Belief, Beliefs
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.noise import LogNoise
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.likelihood.noise import LogNoise
 from bts_red.planning.budget import Budget
 from bts_red.planning.leaders import leaders
 from bts_red.planning.ledger import Ledger
@@ -20,12 +20,12 @@ from bts_red.sampling.goal import Goal
 
 # The rest of the budget goes to the other Thompson picks, which explore more.
 _MAX_PICKS, _RESERVE = 24, 0.15
-_RIVAL_WEIGHT = 0.3
+_LOG_VARIANCE_NOISE = 3.0  # of what one replicate says of log σ²: 2, and some for the mean
 
 
 def looks_ahead(beliefs: Beliefs, budget: Budget) -> bool:
     """The other rules for R² take every pick, as in the paper."""
-    fast = all(isinstance(belief.mean, ExactPosterior) for belief in beliefs.each)
+    fast = all(isinstance(belief.latent, ExactPosterior) for belief in beliefs.each)
     return fast and budget.effective_noise == "auto"
 
 
@@ -51,7 +51,7 @@ def look_ahead(
 ) -> tuple[SimpleNamespace, Lookahead]:
     """The conditions `X` with their counts on the host, and what results there would teach."""
     columns, parts = zip(*_channels(X, beliefs, goal))
-    covariance, noise, slope, shift = map(torch.stack, zip(*parts))
+    covariance, noise, slope, shift, kinship = map(torch.stack, zip(*parts))
     host = rule.count(
         X,
         num_picks,
@@ -61,10 +61,10 @@ def look_ahead(
         noise=noise,
         slope=slope,
         shift=shift,
+        kinship=kinship,
     )
     slopes = [np.outer(goal.matrix[:, column], row) for column, row in zip(columns, host.slope)]
-    kinships = [beliefs.each[column % len(beliefs.each)].kinship for column in columns]
-    channels = list(map(Channel, host.covariance, host.noise, slopes, host.shift, kinships))
+    channels = list(map(Channel, host.covariance, host.noise, slopes, host.shift, host.kinship))
     return host, Lookahead(host.scores, channels, goal, rng)
 
 
@@ -88,23 +88,19 @@ def book_most_informative(
 def _channels(X: Tensor, beliefs: Beliefs, goal: Goal) -> Iterator[tuple[int, tuple[Tensor, ...]]]:
     """For each GP that bears on the goal, its column in the goal's matrix and its `Channel`."""
     for j, belief in enumerate(beliefs.each):
-        assert isinstance(belief.mean, ExactPosterior)
-        covariance, noise = belief.mean.covariance(X), belief.variance(X, working=True)
-        rival = belief.sceptical.mean
-        gap = rival.mean(X) - belief.mean.mean(X)
-        covariance = covariance.lerp(rival.covariance(X) + gap.outer(gap), _RIVAL_WEIGHT)
-        shift = 0 * noise[0] if belief.shifts is None else belief.shifts.variance[0]
-        slope = _flattest_slope(belief, X, covariance.diagonal())
-        yield j, (covariance, noise, goal.beta * slope, shift)
-        if goal.needs_variance(j) and isinstance(belief.noise, LogNoise):  # noqa: SIM102
-            if isinstance(log := belief.noise.posterior, ExactPosterior):
-                slope = goal.beta_noise * belief.variance(X)
-                yield len(beliefs.each) + j, (log.covariance(X), 0 * noise + 3, slope, 0 * shift)
+        covariance, noise = belief.latent.covariance(X), belief.variance(X, working=True)
+        shift = noise.new_full((), 0.0 if belief.shifts is None else belief.shifts.of_round)
+        slope, kinship = _flattest_slope(belief, X, covariance.diagonal()), belief.kinship(X)
+        yield j, (covariance, noise, goal.beta * slope, shift, kinship)
+        if goal.needs_variance(j) and isinstance(belief.noise, LogNoise):
+            covariance = belief.noise.posterior.covariance(X)
+            slope, noise = goal.beta_noise * belief.variance(X), 0 * noise + _LOG_VARIANCE_NOISE
+            yield len(beliefs.each) + j, (covariance, noise, slope, 0 * shift, kinship)
 
 
 def _flattest_slope(belief: Belief, X: Tensor, variance: Tensor) -> Tensor:
-    """A straight line at a tail's own slope would promise gains that the warp cannot give."""
-    if belief.warp is None:
+    """A straight line at a link's own slope would promise gains that a bound or a tail denies."""
+    if belief.run.family.is_linear:
         return torch.ones_like(variance)
-    inward = belief.mean.mean(X) - belief.warp.sign * variance.clamp_min(0).sqrt()
-    return belief.warp.expand(inward)[1]
+    link, mean, sd = belief.run.family.link, belief.latent.mean(X), variance.clamp_min(0).sqrt()
+    return link.slope(mean - sd).minimum(link.slope(mean + sd))

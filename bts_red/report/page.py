@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from bts_red._words import counted, rounded, show
 from bts_red.campaign.campaign import Campaign, study_of
 from bts_red.report import plots
-from bts_red.report.summaries import cross_validate, importance
+from bts_red.report.summaries import LEVEL, cross_validate, importance
 from bts_red.report.surface import plot_surface
 from bts_red.study.answers import Answer, block_shifts, wild_values
 from bts_red.study.notes import answer_notes, data_notes
@@ -51,6 +51,7 @@ def write_report(
         figures["front"] = plots.plot_front(campaign)
     row, shown = standing.chosen[0], max(_LEADERS, len(standing.chosen))
     mean, sem, variance, _ = (values[0, row] for values in standing.estimates)
+    low, high = standing.interval(standing.chosen[:1], LEVEL)[:, 0, 0]
     templates = Environment(loader=PackageLoader("bts_red.report", "."), autoescape=True)
     templates.filters.update(rounded=rounded, show=show)
     page = templates.get_template("page.jinja").render(
@@ -59,6 +60,8 @@ def write_report(
         best={
             "mean": mean,
             "sem": sem,
+            "low": low,
+            "high": high,
             "sd": variance**0.5,
             "n": counted(standing.counts()[row], "replicate"),
         },

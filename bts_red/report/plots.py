@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from bts_red._checks import InputError
 from bts_red.campaign.campaign import Campaign, study_of
 from bts_red.report.figure import BLUE, GREY, RED, RING, NotebookFigure, new_figure, plain
-from bts_red.report.summaries import chosen_response, cross_validate, progress
+from bts_red.report.summaries import LEVEL, chosen_response, cross_validate, progress
 from bts_red.study.answers import Answer
 
 _MAX_PANELS = 6
@@ -31,7 +31,8 @@ def plot_progress(campaign: Campaign, *, response: str | None = None) -> Figure:
     axes.scatter(
         rounds[trusted], values[trusted], 8, GREY, alpha=0.5, label="results", rasterized=True
     )
-    error, text = 1.96 * history["sem"], "recommendation, 95% interval"
+    error = _arms(*history[["mean", "low", "high"]].to_numpy().T)
+    text = "recommendation, 95% interval"
     axes.errorbar(
         history["round"],
         history["mean"],
@@ -93,10 +94,11 @@ def plot_front(campaign: Campaign) -> Figure:
     """Tested conditions' means for each pair of responses, with the front and the limits."""
     study = study_of(campaign)
     standing, names, limits = Answer.of(study).standing, study.responses, study.targets.limits
-    mean, sem, variance, _ = standing.estimates
-    sides = [(name, mean[j], 1.96 * sem[j], limits.get(name, {})) for j, name in enumerate(names)]
+    mean, _, variance, _ = standing.estimates
+    arms = _arms(mean[:, standing.chosen], *standing.interval(standing.chosen, LEVEL))
+    sides = [(name, mean[j], arms[:, j], limits.get(name, {})) for j, name in enumerate(names)]
     sides += [
-        (f"sd of {name}", np.sqrt(variance[j]), 0 * sem[j], {"max": limits[name]["max_sd"]})
+        (f"sd of {name}", np.sqrt(variance[j]), 0 * arms[:, j], {"max": limits[name]["max_sd"]})
         for j, name in enumerate(names)
         if "max_sd" in limits.get(name, {})
     ]
@@ -124,7 +126,7 @@ def plot_front(campaign: Campaign) -> Figure:
                 linewidths=0.8,
                 label="not known to be allowed",
             )
-        axes.errorbar(x[chosen], y[chosen], dy[chosen], dx[chosen], "none", ecolor=RED, alpha=0.4)
+        axes.errorbar(x[chosen], y[chosen], dy, dx, "none", ecolor=RED, alpha=0.4)
         axes.scatter(
             x[chosen],
             y[chosen],
@@ -141,6 +143,11 @@ def plot_front(campaign: Campaign) -> Figure:
     return figure
 
 
+def _arms(mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Error bars, which start at the mean even if a very lopsided interval does not hold it."""
+    return np.stack([mean - low, high - mean]).clip(0)
+
+
 def _draw_limits(axes: Axes, on_x: Mapping[str, float], on_y: Mapping[str, float]) -> None:
     for line, limit in ((axes.axvline, on_x), (axes.axhline, on_y)):
         for kind in {"min", "max"} & set(limit):
@@ -152,7 +159,8 @@ def plot_cross_validation(campaign: Campaign, *, response: str | None = None) ->
     study, (figure, axes) = study_of(campaign), new_figure()
     name = chosen_response(study, response)
     check = cross_validate(study, name)
-    scale = "" if study.belief(name).warp is None else ", tail drawn in"
+    family = study.belief(name).run.family
+    scale = "" if family.is_linear else f", on the model's scale ({family.name})"
     axes.errorbar(
         check.observed,
         check.predicted,

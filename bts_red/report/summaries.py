@@ -9,13 +9,13 @@ import torch
 
 from bts_red._checks import InputError
 from bts_red._device import fetch
-from bts_red.assessment.estimates import Estimates
 from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition
-from bts_red.models.belief import Beliefs
-from bts_red.models.exact import ExactPosterior
+from bts_red.models.draws import interval
+from bts_red.models.gp.exact import ExactPosterior
 from bts_red.study.study import Study
 
+LEVEL = 0.95  # of every interval in the report
 _MAX_REFITS = 12
 _BASES = 32
 
@@ -58,9 +58,10 @@ def chosen_response(study: Study, response: str | None) -> str:
 
 @torch.no_grad()
 def predict(study: Study, name: str, conditions: Sequence[Condition]) -> tuple[np.ndarray, ...]:
-    """The mean, its standard error, and the standard deviation of one replicate."""
-    estimates = Estimates.at(Beliefs.of(study.belief(name)), study.encoding.encode(conditions))
-    return estimates.mean[0], estimates.sem[0], np.sqrt(estimates.noise_var[0])
+    """The mean, the two ends of its interval, and the standard deviation of one replicate."""
+    belief, X = study.belief(name), study.encoding.encode(conditions)
+    host = fetch(mean=belief.estimate(X), ends=interval(belief, X, LEVEL), noise=belief.variance(X))
+    return host.mean, *host.ends, np.sqrt(host.noise)
 
 
 def grid(factor: Factor, size: int = 40) -> list[Any]:
@@ -87,7 +88,7 @@ def importance(study: Study, name: str) -> dict[str, float]:
 def cross_validate(study: Study, name: str) -> CrossValidation:
     """On the model's own scale, with the shifts of blocks taken out and wild values left out."""
     belief = study.belief(name)
-    gp = belief.mean
+    gp = belief.latent
     assert isinstance(gp, ExactPosterior)
     mean, variance = gp.leave_one_out()
     shift = 0 * mean if gp.shared is None else gp.scale * gp.shared @ (gp.alpha @ gp.shared)
@@ -101,7 +102,7 @@ def cross_validate(study: Study, name: str) -> CrossValidation:
 
 
 def progress(study: Study, name: str) -> pd.DataFrame:
-    """A response's best `mean` and its `sem`, from the results up to each `round`, or to some."""
+    """A response's best `mean`, `low` and `high`, as of each `round`, or of some."""
     numbers, rows = sorted({o.round for o in study.results(name)}), []
     for number in [*numbers[: -1 : 1 + len(numbers) // _MAX_REFITS], numbers[-1]]:
         then = study if number == numbers[-1] else study.until(number)
@@ -109,5 +110,6 @@ def progress(study: Study, name: str) -> pd.DataFrame:
             standing, j = then.standing(), then.responses.index(name)
             sign = 1 if study.targets.objectives.get(name, True) else -1
             row = max(standing.chosen, key=lambda row: sign * standing.estimates.mean[j, row])
-            rows.append((number, standing.estimates.mean[j, row], standing.estimates.sem[j, row]))
-    return pd.DataFrame(rows, columns=["round", "mean", "sem"])
+            ends = standing.interval(np.array([row]), LEVEL)[:, j, 0]
+            rows.append((number, standing.estimates.mean[j, row], *ends))
+    return pd.DataFrame(rows, columns=["round", "mean", "low", "high"])

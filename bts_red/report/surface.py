@@ -36,7 +36,9 @@ def plot_surface(
     grids = [grid(factor) for factor in shown]
     changes = (dict(zip(columns, values)) for values in product(*grids))
     conditions = [tuple(change.get(j, v) for j, v in enumerate(best)) for change in changes]
-    mean, sem, sd = (v.reshape([len(g) for g in grids]) for v in predict(study, name, conditions))
+    mean, low, high, sd = (
+        v.reshape([len(g) for g in grids]) for v in predict(study, name, conditions)
+    )
     ticks = [[factor.number(value) for value in values] for factor, values in zip(shown, grids)]
     star = [factor.number(best[j]) for factor, j in zip(shown, columns)]
     figure = NotebookFigure(figsize=(10, 4), layout="constrained")
@@ -70,7 +72,7 @@ def plot_surface(
     else:
         seen = _observed(study, name)
         places = [shown[0].number(condition[columns[0]]) for condition in seen.index]
-        left.fill_between(ticks[0], mean - 1.96 * sem, mean + 1.96 * sem, alpha=0.2)
+        left.fill_between(ticks[0], low, high, alpha=0.2)
         for axes, values, key in ((left, mean, "mean"), (right, sd, "sd")):
             axes.plot(
                 ticks[0], values, "-" if shown[0].is_numeric else "_", color=BLUE, markersize=30
@@ -94,8 +96,8 @@ def _observed(study: Study, name: str) -> pd.DataFrame:
     """Each condition's own count, mean and sd, without wild values."""
     belief = study.belief(name)
     conditions = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
-    assert belief.trusted is not None
-    n, mean, squares, dof = (column.cpu() for column in belief.trusted)
+    assert belief.fitted is not None
+    n, mean, squares, dof = (column.cpu() for column in belief.fitted.trusted)
     index = pd.Index([conditions[tuple(x)] for x in belief.X.tolist()], tupleize_cols=False)
     return pd.DataFrame({"n": n, "mean": mean, "sd": (squares / dof).sqrt()}, index).query("n > 0")
 

@@ -9,7 +9,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from bts_red._random import Stream
-from bts_red.models.stock import StockPosterior
+from bts_red.models.gp.stock import StockPosterior
 
 
 class NoPathsError(NotImplementedError):

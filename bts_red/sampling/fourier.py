@@ -1,14 +1,15 @@
 """Sample paths on the fast path: a Fourier prior plus an exact update (Wilson et al., 2020)."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.kernels import condition_key, kernel_and_slope, same_condition
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.kernels import SAME_KEY, condition_key, kernel_and_slope, same_condition
 from bts_red.sampling.waves import cos_and_sin
 
 NUM_FREQUENCIES = 512  # as in BoTorch, whose 1024 features are sine and cosine pairs
@@ -131,3 +132,33 @@ class FourierPaths:
         hashed = (self._hash[0] * key + self._hash[1]).sin_().mul_(1e3)
         uniform = (hashed - hashed.floor()).clamp_(1e-9, 1 - 1e-9)
         return (2 * uniform - 1).erfinv_() * (math.sqrt(2) * self._rough_sd)
+
+
+class WholePaths(FourierPaths):
+    """Paths that have the posterior's mean and variance at every point, for BoTorch's optimizers.
+
+    A tested condition has its own roughness. All other points share one draw of it, so that a path
+    stays smooth between the tested ones.
+    """
+
+    def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
+        return super().values(X, exact=exact) + self._roughness(X)
+
+    def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
+        value, gradient = super().value_and_gradient(X, exact=exact)
+        return value + self._roughness(X), gradient
+
+    @cached_property
+    def _at_tested(self) -> Tensor:
+        key = self.posterior.key
+        learned = self.posterior.roughness * (self._update @ same_condition(key, key))
+        return learned + self._rough_prior(key).nan_to_num()
+
+    def _roughness(self, X: Tensor) -> Tensor:
+        posterior = self.posterior
+        key, (known, order) = condition_key(posterior.to_unit(X.detach())), posterior.key.sort()
+        known = known.nan_to_num(math.inf)
+        place = torch.searchsorted(known, key - SAME_KEY).clamp_max(len(known) - 1)
+        at_tested = self._at_tested.gather(1, order[place].expand(self.num, -1))
+        elsewhere = self._rough_prior(key.new_full((1,), math.e))
+        return posterior.scale * at_tested.where((known[place] - key).abs() < SAME_KEY, elsewhere)

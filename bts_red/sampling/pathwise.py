@@ -8,10 +8,18 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Size, Tensor
 
 from bts_red._random import Stream
-from bts_red.models.replicate_gp import ReplicateGP, own_belief
-from bts_red.sampling.responses import ResponsePaths, draw_paths
+from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.stock import Posterior
+from bts_red.sampling.fourier import WholePaths
+from bts_red.sampling.responses import ResponsePaths
 
 __all__ = ["ReplicateGP"]  # the package hands it out from here, so that it comes with its paths
+
+
+def _draw_whole(posterior: Posterior, num: int, beta: float, stream: Stream) -> WholePaths:
+    assert isinstance(posterior, ExactPosterior)
+    return WholePaths(posterior, num, beta, stream)
 
 
 class _Paths(SamplePath):
@@ -20,10 +28,9 @@ class _Paths(SamplePath):
     def __init__(self, model: ReplicateGP, shape: Size) -> None:
         super().__init__()
         belief, self._shape = own_belief(model), shape
-        stream = Stream(
-            int(torch.randint(2**62, ())), 0, belief.X.device
-        )  # as BoTorch's are seeded
-        self._paths = ResponsePaths(belief, shape.numel(), 1.0, None, stream, draw_paths)
+        seed = int(torch.randint(2**62, ()))  # as BoTorch's paths are seeded
+        stream = Stream(seed, 0, belief.X.device)
+        self._paths = ResponsePaths(belief, shape.numel(), 1.0, None, stream, _draw_whole)
 
     def forward(self, X: Tensor) -> Tensor:
         num, (q, dim) = self._shape.numel(), X.shape[-2:]

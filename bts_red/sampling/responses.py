@@ -8,9 +8,9 @@ from torch import Tensor
 
 from bts_red._random import Stream
 from bts_red.models.belief import Belief
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.noise import KnownNoise, LogNoise, VarianceNoise
-from bts_red.models.stock import Posterior
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.stock import Posterior
+from bts_red.models.likelihood.noise import KnownNoise, LogNoise, VarianceNoise
 from bts_red.sampling.fallback import JointDraws, StockPaths
 from bts_red.sampling.fourier import FourierPaths
 
@@ -48,10 +48,10 @@ def draw_jointly(posterior: Posterior, num: int, beta: float, stream: Stream) ->
 
 
 class ResponsePaths:
-    """`num` draws of f and, unless `beta_noise` is None, of σ².
+    """`num` draws of the mean response and, unless `beta_noise` is None, of σ².
 
     Attributes:
-        sd: The sizes of f's variation under the prior, and of σ².
+        sd: The sizes of the mean's variation under the prior, and of σ².
         parts: The GPs' own paths.
     """
 
@@ -64,56 +64,75 @@ class ResponsePaths:
         stream: Stream,
         draw: Draw,
     ) -> None:
-        self._belief, self._noisy = belief, beta_noise is not None
-        self._mean, self._latent = draw(belief.mean, num, beta, stream), None
-        self.sd = [self._mean.sd, 0 * self._mean.sd]
+        self._run, self._noise, self._noisy = belief.run, belief.noise, beta_noise is not None
+        self._latent, self._dispersion = draw(belief.latent, num, beta, stream), None
+        self.sd = [self._latent.sd, 0 * self._latent.sd]
+        if not belief.run.family.is_linear:
+            self.sd[0] = self.sd[0] * belief.slopes.median()
         if beta_noise is not None:
             if isinstance(belief.noise, LogNoise | VarianceNoise):
-                self._latent = draw(belief.noise.posterior, num, beta_noise, stream)
-            self.sd[1] = belief.variance(belief.X[:: 1 + len(belief.X) // 64], working=True).mean()
-        self.parts = [part for part in (self._mean, self._latent) if part is not None]
+                self._dispersion = draw(belief.noise.posterior, num, beta_noise, stream)
+            self.sd[1] = belief.variance(belief.X[:: 1 + len(belief.X) // 64]).median()
+        doubt = belief.run.level_doubt
+        self._level = beta * doubt**0.5 * stream.normal(num, 1) if doubt else None
+        self._odds: list[Paths] = []  # the draws, and their estimate
+        if (recurring := belief.run.recurring) is not None:
+            self._odds = [draw(recurring.log_odds, num, scale, stream) for scale in (beta, 0.0)]
+        self.parts = [p for p in (self._latent, self._dispersion, *self._odds) if p is not None]
 
     def values(self, X: Tensor, exact: bool, rough: bool) -> tuple[Tensor, Tensor | None]:
-        """f and σ² on all paths at `m x d` shared points: `num x m` each."""
-        belief, mean, variance = self._belief, self._mean.values(X, exact=exact, rough=rough), None
-        if self._latent is not None:
-            latent = self._latent.values(X, exact=exact, rough=rough)
-            variance = latent.exp() if isinstance(belief.noise, LogNoise) else -latent
+        """The mean and σ² on all paths at `m x d` shared points: `num x m` each."""
+        latent, *odds = (p.values(X, exact=exact, rough=rough) for p in (self._latent, *self._odds))
+        noise = None
+        if self._dispersion is not None:
+            noise = self._dispersion.values(X, exact=exact, rough=rough)
         elif self._noisy:
-            variance = belief.noise.estimate(X).expand_as(mean)
-        if belief.warp is not None:
-            mean, slope = belief.warp.expand(mean)
-            if variance is not None and belief.noise_is_warped:
-                variance = (variance * slope**2).clamp_max(belief.noise_ceiling)
-        return mean, variance
+            noise = self._noise.estimate(X).expand_as(latent)
+        return self._respond(latent, noise, *odds)
 
     def value_and_gradient(
         self, X: Tensor, bounds: Tensor, exact: bool
     ) -> tuple[Sloped, Sloped | tuple[None, None]]:
         """The same on each path at its own `num x r x d` points, with no host read."""
-        belief, (mean, rise) = self._belief, self._mean.value_and_gradient(X, exact=exact)
-        noise = self._variance(X, bounds, exact) if self._noisy else None
-        if belief.warp is not None:
-            bend = belief.warp.bend(mean)[..., None] * rise
-            mean, slope = belief.warp.expand(mean)
-            rise = rise * slope[..., None]
-            if noise is not None and belief.noise_is_warped:
-                gradient = noise[1] + 2 * noise[0][..., None] * bend
-                variance = noise[0] * slope**2
-                gradient = gradient * (slope**2 * (variance < belief.noise_ceiling))[..., None]
-                noise = variance.clamp_max(belief.noise_ceiling), gradient
-        return (mean, rise), noise or (None, None)
+        latent, *odds = (p.value_and_gradient(X, exact=exact) for p in (self._latent, *self._odds))
+        if self._run.is_linear and not self._noisy:
+            return latent, (None, None)
+        inputs = [latent, self._sloped_noise(X, bounds, exact), *odds]
+        # The response is an elementwise function of the GPs' values, so autograd is cheap here.
+        with torch.enable_grad():
+            leaves = [value.detach().requires_grad_() for value, _ in inputs]
+            mean, variance = self._respond(*leaves)
 
-    def _variance(self, X: Tensor, bounds: Tensor, exact: bool) -> Sloped:
-        noise = self._belief.noise
-        if isinstance(noise, KnownNoise):
-            return _differences(noise, X, bounds)
-        if self._latent is None:
-            return noise.estimate(X), torch.zeros_like(X)
-        latent, gradient = self._latent.value_and_gradient(X, exact=exact)
-        if isinstance(noise, LogNoise):
-            return (variance := latent.exp()), gradient * variance[..., None]
-        return -latent, -gradient
+            def sloped(output: Tensor) -> Sloped:
+                slopes = torch.autograd.grad(
+                    output.sum(), leaves, retain_graph=True, allow_unused=True
+                )
+                terms = [s[..., None] * g for s, (_, g) in zip(slopes, inputs) if s is not None]
+                return output.detach(), sum(terms[1:], terms[0])
+
+            return sloped(mean), (None, None) if variance is None else sloped(variance)
+
+    def _respond(
+        self, latent: Tensor, noise: Tensor | None, *odds: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        run = self._run
+        risk = run.risk(*odds) if odds else None
+        mean = (
+            run.mean(latent, risk) if self._level is None else run.mean(latent, risk) + self._level
+        )
+        if noise is None or not self._noisy:
+            return mean, None
+        if isinstance(self._noise, LogNoise | VarianceNoise):
+            noise = self._noise.of_latent(noise)
+        return mean, run.variance(latent, noise, risk)
+
+    def _sloped_noise(self, X: Tensor, bounds: Tensor, exact: bool) -> Sloped:
+        if self._dispersion is not None:
+            return self._dispersion.value_and_gradient(X, exact=exact)
+        if isinstance(self._noise, KnownNoise) and self._noisy:
+            return _differences(self._noise, X, bounds)
+        level = self._noise.estimate(X) if self._noisy else torch.zeros_like(X[..., 0])
+        return level, torch.zeros_like(X)
 
 
 def _differences(noise: KnownNoise, X: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,12 +14,14 @@ from bts_red._device import fetch
 from bts_red._random import Stream
 from bts_red._words import listed, rounded
 from bts_red.assessment import gain
-from bts_red.assessment.estimates import WIDENING
 from bts_red.assessment.standing import MOSTLY, Standing
 from bts_red.factors.space import Condition
+from bts_red.models.draws import joint_draws
 from bts_red.planning.thompson import maximize_paths
 from bts_red.study.study import Study
 from bts_red.tables.layout import with_columns
+
+_DRAWS = 20_000
 
 
 class Answer(NamedTuple):
@@ -68,25 +70,26 @@ class Answer(NamedTuple):
     def best(self) -> Condition:
         return self.conditions[self.standing.chosen[0]]
 
-    def recommendation(self) -> pd.DataFrame:
-        return self._frame(self.standing.chosen)
+    def recommendation(self, interval: float | None = None) -> pd.DataFrame:
+        return self._frame(self.standing.chosen, interval)
 
-    def ranking(self) -> pd.DataFrame:
+    def ranking(self, interval: float | None = None) -> pd.DataFrame:
         rows = self.standing.order
-        frame = self._frame(rows, n=self.standing.counts()[rows])
+        frame = self._frame(rows, interval, n=self.standing.counts()[rows])
         return with_columns(frame, {"p_best": self.standing.p_best[rows]})
 
-    def columns(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+    def columns(self, rows: np.ndarray, interval: float | None = None) -> dict[str, np.ndarray]:
         """The estimates. With one objective, its columns have no prefix."""
-        targets, estimates, columns = self.study.targets, self.standing.estimates, {}
+        targets, modelled, columns = self.study.targets, self.study.responses, {}
+        values = {k: v[:, rows] for k, v in self.standing.estimates._asdict().items()}
+        del values["noise_bound"]
+        if interval is not None:
+            values |= dict(zip(("low", "high"), self.standing.interval(rows, interval)))
         for name in targets.responses:
             prefix = "" if [name] == list(targets.objectives) else f"{name}_"
-            for key in ("mean", "sem", "noise_var"):
-                columns[prefix + key] = np.full(len(rows), np.nan)
-                if name in self.study.responses:
-                    columns[prefix + key] = getattr(estimates, key)[
-                        self.study.responses.index(name), rows
-                    ]
+            for key, value in values.items():
+                known = name in modelled
+                columns[prefix + key] = value[modelled.index(name)] if known else np.nan * rows
         if targets.limits:
             columns["p_feasible"] = self.standing.feasibility[rows] * (
                 np.nan if self._unjudged else 1
@@ -100,8 +103,8 @@ class Answer(NamedTuple):
         return gain.potential_gain(self.standing, domain, self.study.options.seed)
 
     @torch.no_grad()
-    def gains_over_controls(self) -> list[tuple[str, Condition, float, float]]:
-        """For each objective and control, by how much the best condition is higher, and the sem."""
+    def gains_over_controls(self) -> list[tuple[str, Condition, np.ndarray]]:
+        """For each objective and control, draws of how much higher the best condition is."""
         study, gains = self.study, []
         for name in study.targets.objectives:
             for control in study.design.controls:
@@ -111,11 +114,8 @@ class Answer(NamedTuple):
                     all(o.condition[j] == other[j] for j in columns) for o in study.results(name)
                 ):
                     belief, X = study.belief(name), study.encoding.encode([self.best, other])
-                    mean, slope = belief.expand(belief.mean.mean(X))
-                    contrast = slope * slope.new_tensor([1, -1])
-                    variance = WIDENING * contrast @ belief.sceptical.mean.covariance(X) @ contrast
-                    host = fetch(gain=mean[0] - mean[1], sem=variance.clamp_min(0).sqrt())
-                    gains.append((name, other, float(host.gain), float(host.sem)))
+                    draws, _ = joint_draws(belief, X, _DRAWS, np.random.default_rng(0), noisy=False)
+                    gains.append((name, other, (draws[:, 0] - draws[:, 1]).numpy()))
         return gains
 
     def cautions(self) -> list[str]:
@@ -147,9 +147,9 @@ class Answer(NamedTuple):
     def _unjudged(self) -> list[str]:
         return [name for name in self.study.targets.limits if name not in self.study.responses]
 
-    def _frame(self, rows: np.ndarray, **first: np.ndarray) -> pd.DataFrame:
+    def _frame(self, rows: np.ndarray, interval: float | None, **first: np.ndarray) -> pd.DataFrame:
         frame = self.study.space.frame([self.conditions[row] for row in rows])
-        return with_columns(frame, first | self.columns(rows))
+        return with_columns(frame, first | self.columns(rows, interval))
 
 
 @torch.no_grad()
@@ -174,13 +174,13 @@ def block_shifts(study: Study) -> pd.DataFrame:
     rows = []
     for name in study.responses:
         if (shifts := study.belief(name).shifts) is not None:
-            host = fetch(labels=shifts.labels, mean=shifts.mean, var=shifts.covariance.diagonal())
-            for (kind, number), mean, var in zip(
-                host.labels.astype(int).tolist(), host.mean, host.var
+            host = fetch(labels=shifts.labels, mean=shifts.mean, sd=shifts.sd)
+            for (kind, number), mean, sd in zip(
+                host.labels.astype(int).tolist(), host.mean, host.sd
             ):
                 first = study.observations[name][number] if kind else None
                 place = (
                     (number, None) if first is None else (first.round, first.block or "none given")
                 )
-                rows.append((name, *place, mean, max(var, 0) ** 0.5))
+                rows.append((name, *place, mean, sd))
     return pd.DataFrame(rows, columns=["response", "round", "block", "shift", "sem"])

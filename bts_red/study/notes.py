@@ -7,11 +7,12 @@ import numpy as np
 import torch
 
 from bts_red._words import counted, listed, rounded, show
+from bts_red.models.likelihood.links import Exponential
 from bts_red.study.answers import Answer, block_shifts, wild_values
 from bts_red.study.study import Study
 
 WIDEN = "widen the range with `amend`"
-_Z = 1.96
+_FAMILIES = {"positive": "positive and skewed", "count": "a count", "proportion": "a proportion"}
 
 
 def all_notes(answer: Answer, widen: str = WIDEN) -> list[str]:
@@ -26,7 +27,8 @@ def data_notes(study: Study, widen: str = WIDEN) -> list[str]:
         return [
             *_wild(study),
             *_shifts(study),
-            *_tails(study),
+            *_recurring(study),
+            *_families(study),
             *_failures(study),
             *_ranges(study, widen),
         ]
@@ -51,8 +53,9 @@ def answer_notes(answer: Answer) -> list[str]:
             f"It meets the limits ({study.targets.describe_limits()}) with probability "
             f"{min(standing.feasibility[row], 0.999):.1%}."
         )
-    for name, control, gain, sem in answer.gains_over_controls():
-        low, high = (rounded(gain + side * _Z * sem, sem) for side in (-1, 1))
+    for name, control, draws in answer.gains_over_controls():
+        gain, sem = float(draws.mean()), float(draws.std())
+        low, high = (rounded(end, sem) for end in np.quantile(draws, [0.025, 0.975]).tolist())
         notes.append(
             f"Against the control ({study.space.describe(control)}), {name} at "
             f"{'the recommendation' if single else 'the first row'} differs by "
@@ -90,7 +93,7 @@ def _wild(study: Study) -> Iterator[str]:
 def _shifts(study: Study) -> Iterator[str]:
     for name, shifts in block_shifts(study).groupby("response", sort=False):
         belief = study.belief(name)
-        noise = float(belief.variance(belief.X, working=True).median().sqrt())
+        noise = float(belief.variance(belief.X).median().sqrt())
         for rounds, rows in shifts.groupby(shifts["block"].isna()):
             if np.ptp(rows["shift"]) > max(noise / 2, 3 * rows["sem"].min()):
                 kind = "round" if rounds else study.design.block
@@ -104,13 +107,35 @@ def _shifts(study: Study) -> Iterator[str]:
                 )
 
 
-def _tails(study: Study) -> Iterator[str]:
+def _families(study: Study) -> Iterator[str]:
     for name in study.responses:
-        if (warp := study.belief(name).warp) is not None:
+        family = study.belief(name).run.family
+        if study.options.family_of(name) != "auto" or family.is_linear:
+            continue
+        if isinstance(link := family.link, Exponential) and not family.is_bounded:
             yield (
-                f"{name} has a long tail {'above' if warp.sign > 0 else 'below'} "
-                f"{rounded(warp.knee)}, which is modelled on a log scale. Estimates there are "
-                "rough."
+                f"{name} has a long tail {'above' if link.sign > 0 else 'below'} "
+                f"{rounded(link.origin + link.sign * link.unit)}, which is modelled on a log "
+                "scale. Estimates there are rough."
+            )
+        else:
+            yield (
+                f"{name} is modelled as {_FAMILIES[family.name]}, which the data suggest. "
+                "Estimates are of its mean. Set `family` to choose for yourself."
+            )
+
+
+def _recurring(study: Study) -> Iterator[str]:
+    for name in study.responses:
+        belief = study.belief(name)
+        if (risk := belief.risk(belief.X)) is not None and risk.max() >= 0.01:
+            assert belief.run.recurring is not None
+            ordinary = belief.run.mean(belief.latent.mean(belief.X)[risk.argmax()])
+            usual = float(ordinary + belief.run.recurring.depth(ordinary))
+            yield (
+                f"Accidents recur in {name}: at some conditions up to {float(risk.max()):.0%} of "
+                f"runs give about {rounded(usual)}. "
+                "They count in the mean and the sd there."
             )
 
 

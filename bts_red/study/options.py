@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from bts_red._checks import InputError, check_integer, check_number, check_option
-from bts_red._names import INITIAL_DESIGNS, KERNELS, NOISE_MODELS
+from bts_red._names import FAMILIES, INITIAL_DESIGNS, KERNELS, NOISE_MODELS
 from bts_red.planning.budget import Budget
 
 
@@ -26,6 +26,7 @@ class Options:
     robust: bool = True
     probability: float = 0.95
     per_round: Sequence[str] = ()
+    family: str | Mapping[str, str] = "auto"
 
     def __post_init__(self) -> None:
         if self.seed is None:  # drawn once, so that it can be stored
@@ -42,6 +43,12 @@ class Options:
         ):
             object.__setattr__(self, name, value)
         check_option("robust", self.robust, (True, False))
+        if isinstance(self.family, Mapping):
+            object.__setattr__(self, "family", dict(self.family))
+            for name, family in self.family.items():
+                check_option(f"family.{name}", family, FAMILIES)
+        else:
+            check_option("family", self.family, FAMILIES)
         check_option("kernel", self.kernel, KERNELS)
         check_option("noise_model", self.noise_model, NOISE_MODELS)
         check_option("initial_design", self.initial_design, INITIAL_DESIGNS)
@@ -55,6 +62,14 @@ class Options:
             raise InputError(f"Unknown option {unknown[0]!r}; the options are {limits + own}.")
         allocator = Budget(**{name: given[name] for name in limits if name in given})
         return cls(allocator, **{name: given[name] for name in own if name in given})
+
+    def family_of(self, response: str) -> str:
+        return self.family if isinstance(self.family, str) else self.family.get(response, "auto")
+
+    def check_families(self, responses: Collection[str]) -> None:
+        named = () if isinstance(self.family, str) else self.family
+        if unknown := [name for name in named if name not in responses]:
+            raise InputError(f"`family` names {unknown[0]!r}, not one of {list(responses)}.")
 
     def flat(self) -> dict[str, Any]:
         """The inverse of `parse`, with defaults spelled out so that stored settings never drift."""

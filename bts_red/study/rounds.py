@@ -76,7 +76,7 @@ def _lead(
         return study.tested[study.standing(fixed=held).chosen[0]]
     if not _has_model(study):
         return encoding.decode(_initial(study, number, pending, study.options.allocator, held).X)[0]
-    beliefs = study.beliefs.expecting(encoding.encode(pending)).sceptical
+    beliefs = study.beliefs.expecting(encoding.encode(pending))
     stream = Stream(study.options.seed, 2**29 + number, encoding.device)
     return encoding.decode(
         maximize_paths(beliefs, encoding.domain(held), study.goal(), 1, stream, None)

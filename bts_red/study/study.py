@@ -16,7 +16,7 @@ from bts_red.assessment.standing import Standing
 from bts_red.data import ReplicateData
 from bts_red.factors.space import Condition
 from bts_red.models.belief import Belief, Beliefs
-from bts_red.models.replicate_gp import ReplicateGP, own_belief
+from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
 from bts_red.models.setup import Setup
 from bts_red.sampling.goal import Goal, Limit
 from bts_red.study.design import Design
@@ -144,9 +144,16 @@ class Study:
             kernel=self.options.kernel,
             noise_model=self.options.noise_model,
             robust=self.options.robust,
+            family=self.options.family_of(name),
         )
         model.ties = self.encoding.ties
-        return model.fit()
+        try:
+            return model.fit()
+        except InputError as error:
+            if error.row is None:
+                raise
+            place = f"{name!r} at {self.observations[name][error.row].id}"
+            raise InputError(str(error).replace(f"row {error.row}", place)) from error
 
 
 class _EncodedGP(ReplicateGP):

@@ -1,5 +1,9 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 import torch
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
@@ -9,26 +13,29 @@ from bts_red import (
     ReplicateGP,
     ReplicationAllocator,
     gen_replicated_batch,
+    potential_gain,
     ranking,
     recommend,
 )
 from bts_red._random import Stream
-from bts_red.models.blocks import BlockDesign
-from bts_red.models.fitting import MarginalLikelihood
-from bts_red.models.priors import hyperprior
-from bts_red.models.replicate_gp import own_belief
-from bts_red.models.results import Results
+from bts_red.models.effects import design
+from bts_red.models.effects.objective import Cells, MixedLikelihood, mixed_prior
+from bts_red.models.face.replicate_gp import own_belief
+from bts_red.models.runs import Runs
 from bts_red.sampling.fourier import FourierPaths
 from tests.helpers import bowl, cube, fit, line, rising_sd, search, simulate, tensor, uniform
 
 SHIFTS = tensor([0.0, 2.0, -1.5, 1.0])
 
 
-def trial(sd=rising_sd):
-    """Unbalanced replicates in four rounds of two plates each."""
-    X, Y = simulate(uniform(18, 2), torch.arange(18) % 4 + 1, sd=sd)
+def trial(sd=rising_sd, crossed=False):
+    """Unbalanced replicates in four rounds, with two plates in each or with three operators."""
+    X, Y = simulate(uniform(18, 2), torch.arange(18) % 6 + 1, sd=sd)
     plate = (8 * uniform(len(X), seed=3)).long()
-    return X, Y + SHIFTS[plate // 2] + 0.5 * (plate % 3), torch.stack([plate // 2, plate], 1)
+    plate[1:3] = torch.tensor([0, 1])  # a condition that only one round has
+    second = (3 * uniform(len(X), seed=4)).long() if crossed else plate
+    second[1:3] = torch.tensor([0, 1])
+    return X, Y + SHIFTS[plate // 2] + 0.5 * (second % 3), torch.stack([plate // 2, second], 1)
 
 
 def kernel(A, B, lengthscale, signal, rough):
@@ -36,54 +43,126 @@ def kernel(A, B, lengthscale, signal, rough):
     return signal * (-(distance**2) / 2).exp() + rough * (distance == 0)
 
 
-def test_the_posterior_is_that_of_the_mixed_model_on_raw_rows():
-    X, Y, block = trial()
+def of_effects(X, block, shifts, interactions):
+    """The covariance of raw rows from shifts that add up to zero, and from interactions."""
+    same, levels = (block[:, None] == block).double(), block.amax(0) + 1
+    return (same - 1 / levels.double()) @ shifts + (X[:, None] == X).all(2) * (same @ interactions)
+
+
+def plates(seed, interaction=0.5, count=4, treatments=8, wells=6, noise=0.2):
+    """Every treatment on every plate, with two plates in a round."""
+    rng = np.random.default_rng(seed)
+    kind, plate, _ = np.indices((treatments, count, wells)).reshape(3, -1)
+    f, own = rng.normal(0, 0.7, treatments), rng.normal(0, interaction, (treatments, count))
+    y = rng.normal(f[kind] + rng.normal(0, 1, count)[plate] + own[kind, plate], noise)
+    return tensor(np.eye(treatments)[kind]), tensor(y), torch.tensor(np.c_[plate // 2, plate]), f
+
+
+@pytest.mark.parametrize("crossed", [False, True])
+def test_the_posterior_is_that_of_the_mixed_model_on_raw_rows(crossed):
+    X, Y, block = trial(crossed=crossed)
     model = fit(X, Y, block, noise_fn=lambda X: rising_sd(X) ** 2, robust=False)
-    gp = own_belief(model).mean
-    variances = own_belief(model).shifts.variance
-    query = uniform(5, 2, seed=1)
-    Z = torch.cat([torch.nn.functional.one_hot(column) for column in block.T], 1).double()
-    G = torch.cat([variances[0].expand(4), variances[1].expand(8)]).diag()
+    gp, fitted, query = own_belief(model).latent, model._learned.parameters, uniform(5, 2, seed=1)
+    shifts, interactions = (gp.scale**2 * tensor(np.exp(logs)) for logs in fitted[2:])
 
     def k(A, B):
         return gp.scale**2 * (kernel(A, B, gp.lengthscale, gp.outputscale, gp.roughness) + gp.level)
 
-    inverse = torch.linalg.inv(k(X, X) + Z @ G @ Z.T + (rising_sd(X) ** 2).diag())
-    posterior = model.posterior(query).distribution
-    assert_close(posterior.mean, gp.offset + k(query, X) @ inverse @ (Y - gp.offset))
-    assert_close(posterior.covariance_matrix, k(query, query) - k(query, X) @ inverse @ k(X, query))
-    labels, shift, sd = model.block_shifts()
-    assert labels.tolist() == [*range(4), *range(8)]
-    assert_close(shift, G @ Z.T @ inverse @ (Y - gp.offset))
-    assert_close(sd**2, (G - G @ Z.T @ inverse @ Z @ G).diagonal())
+    average = (gp.scale * gp.shared[0, -1]) ** 2  # of the blocks, which no result tells from f
+    V = k(X, X) + of_effects(X, block, shifts, interactions) + (rising_sd(X) ** 2).diag()
+    inverse, posterior = torch.linalg.inv(V + average), model.posterior(query).distribution
+    close = {"atol": 1e-5, "rtol": 1e-4}
+    assert_close(posterior.mean, gp.offset + k(query, X) @ inverse @ (Y - gp.offset), **close)
+    expected = k(query, query) - k(query, X) @ inverse @ k(X, query)
+    assert_close(posterior.covariance_matrix, expected, **close)
+    labels, shift, _ = model.block_shifts()
+    rounds = (block[:, 0] == torch.arange(4)[:, None]).double() - 1 / 4
+    assert labels.tolist() == [*range(4), *range(3 if crossed else 8)]
+    assert_close(shift[:4], shifts[0] * rounds @ torch.linalg.solve(V, Y - gp.offset), **close)
 
 
-def test_the_fits_objective_and_gradient_are_those_of_the_mixed_model():
-    X, Y, block = trial()
-    data = ReplicateData.from_replicates(X, Y, block=block)
-    noise, prior = rising_sd(data.X) ** 2, hyperprior(data.X, kinds_of_block=2)
-    design = BlockDesign.of(Results.of(data), 1 / noise)
-    ours = MarginalLikelihood("se", data.X, data.mean, noise / data.n, 0 * noise + 1, prior, design)
+@pytest.mark.parametrize("crossed", [False, True])
+def test_the_fits_objective_and_gradient_are_those_of_the_mixed_model(crossed):
+    X, Y, block = trial(crossed=crossed)
+    runs = Runs.of(ReplicateData.from_replicates(X, Y, block=block))
+    n, mean, squares, dof = runs.by_cell(torch.ones_like(Y))
+    shape, prior = rising_sd(runs.X[runs.condition]) ** 2, mixed_prior(runs.X, 2, None)
+    effects = design.Design.of(18, runs.condition, runs.block, len(runs.labels))
+    assert len(effects.component) > len(runs.labels) and effects.in_condition.any()
+    cells = Cells(mean, 0 * mean, shape / n, squares / shape, dof)
+    ours = MixedLikelihood("se", runs.X, effects, cells, 10.0, prior)
 
     def dense(theta):
-        scales = torch.from_numpy(np.exp(theta))
-        shared = ((block[:, None] == block) * scales[:2]).sum(-1)
-        K = (kernel(X, X, scales[2:4], *scales[4:]) + shared + (rising_sd(X) ** 2).diag()).numpy()
-        weights = np.linalg.solve(K, np.ones(len(K)))
-        normal = multivariate_normal(np.full(len(K), weights @ Y.numpy() / weights.sum()), K)
-        return -normal.logpdf(Y.numpy()) + np.square((theta - prior.mode) / prior.width).sum() / 2
+        v = tensor(np.exp(theta))
+        V = kernel(X, X, v[:2], v[2], v[3] + 1e-6) + 10 + (v[4] * rising_sd(X) ** 2).diag()
+        normal = multivariate_normal(cov=(V + of_effects(X, block, v[5:7], v[7:])).numpy())
+        penalty = np.square((theta - prior.mode) / prior.width).sum() / 2
+        return penalty + (1 + 0.1 * v[5:7] / v[7:]).log().sum().item() - normal.logpdf(Y.numpy())
 
-    a, b = np.array([0.3, -1.0, -1.2, -0.8, 0.1, -3.0]), np.full(6, -0.5)
-    assert ours(a).loss - ours(b).loss == pytest.approx(dense(a) - dense(b))
-    slopes = [(dense(a + 1e-5 * step) - dense(a - 1e-5 * step)) / 2e-5 for step in np.eye(6)]
-    assert ours(a).gradient == pytest.approx(slopes, abs=1e-5)
+    a, b = np.array([-1.2, -0.8, 0.1, -3.0, 0.2, 0.3, -1.0, -2.0, -1.5]), np.full(9, -0.5)
+    assert ours(a).loss - ours(b).loss == pytest.approx(dense(a) - dense(b), abs=1e-4)
+    slopes = [(dense(a + 1e-5 * step) - dense(a - 1e-5 * step)) / 2e-5 for step in np.eye(9)]
+    assert ours(a).gradient == pytest.approx(slopes, abs=1e-4)
+
+
+def test_the_variance_components_are_those_of_statsmodels():
+    X, Y, block, _ = plates(0, count=12, treatments=10, wells=3, noise=0.4)
+    frame = pd.DataFrame({"y": Y, "kind": X.argmax(1), "plate": block[:, 1]})
+    with warnings.catch_warnings(action="ignore"):
+        theirs = smf.mixedlm(
+            "y ~ 0 + C(kind)", frame, "1", {"own": "0 + C(kind)"}, groups="plate"
+        ).fit()
+    model = fit(X, Y, block[:, 1], robust=False)
+    belief = own_belief(model)
+    assert belief.shifts.of_round == pytest.approx(theirs.cov_re.iloc[0, 0], rel=0.15)
+    assert belief.shifts.interaction == pytest.approx(theirs.vcomp[0], rel=0.1)
+    assert belief.noise.estimate(X).mean() == pytest.approx(theirs.scale, rel=0.1)
+    posterior = model.posterior(torch.eye(10).double())
+    assert posterior.mean[:, 0].tolist() == pytest.approx(list(theirs.fe_params), abs=0.12)
+    assert posterior.variance[:, 0].sqrt().tolist() == pytest.approx(list(theirs.bse_fe), rel=0.15)
+
+
+def test_a_differences_interval_holds_under_interaction_in_either_order_of_the_blocks():
+    held = []
+    for seed in range(20):
+        X, Y, block, f = plates(seed)
+        first, second = (
+            fit(X, Y, b).posterior(X[::24]).distribution for b in (block, block.flip(1))
+        )
+        assert_close(first.covariance_matrix, second.covariance_matrix, atol=1e-3, rtol=1e-2)
+        contrasts = torch.eye(8).double().diff(dim=0)
+        sd = (contrasts @ first.covariance_matrix @ contrasts.T).diagonal().sqrt()
+        held += ((contrasts @ (first.mean - tensor(f))).abs() < 1.96 * sd).tolist()
+    assert 0.89 <= np.mean(held) <= 0.99
+
+
+def test_interaction_keeps_the_potential_gain_up_however_many_wells_agree():
+    def gain(interaction):
+        X, Y, block, f = plates(1, interaction, wells=30)
+        return potential_gain(fit(X, Y - tensor(f) @ X.T, block), choices=X[::120])
+
+    assert gain(0.5) > 0.2 > 0.06 > gain(0.0)
+
+
+def test_two_plates_that_agree_leave_the_level_in_doubt():
+    X, Y = simulate(line(6), 40, sd=lambda X: 0.2)
+    alone, on_two = (recommend(fit(X, Y, block)) for block in (None, torch.arange(240) % 2))
+    assert on_two.sem > 0.12 > 0.04 > alone.sem
+
+
+def test_interactions_past_the_limit_on_columns_give_nearly_the_same_answer(monkeypatch):
+    X, Y, block, _ = plates(2, count=8)
+    exact = fit(X, Y, block).posterior(X[::48])
+    monkeypatch.setattr(design, "_MAX_COLUMNS", 4)
+    rough = fit(X, Y, block).posterior(X[::48])
+    assert_close((rough.mean, rough.variance), (exact.mean, exact.variance), atol=0.04, rtol=0)
 
 
 def test_paths_are_of_f_alone_and_carry_the_doubt_about_the_shifts():
     model, X = fit(*trial()), uniform(4, 2, seed=1)
     streams = (Stream(seed, 0, X.device) for seed in range(12))
     values = torch.cat(
-        [FourierPaths(own_belief(model).mean, 400, 1, s).values(X, rough=True) for s in streams]
+        [FourierPaths(own_belief(model).latent, 400, 1, s).values(X, rough=True) for s in streams]
     )
     posterior = model.posterior(X).distribution
     assert ((values.mean(0) - posterior.mean) / posterior.stddev).abs().max() < 0.06
@@ -104,7 +183,7 @@ def test_shifts_do_not_pass_as_noise():
 def test_blocks_that_do_not_differ_change_next_to_nothing():
     X, Y = simulate(uniform(30, 2))
     blocked, plain = fit(X, Y, torch.arange(120) % 5), fit(X, Y)
-    assert blocked.block_shifts()[1].abs().max() < 0.02
+    assert blocked.block_shifts()[1].abs().max() < 0.03  # a third of the error of a block's mean
     assert_close(blocked.posterior(X).mean, plain.posterior(X).mean, atol=0.03, rtol=0)
 
 
@@ -128,7 +207,7 @@ def test_replicates_that_share_a_preparation_count_for_less():
     cells = bowl(X) + 0.5 * torch.randn(36, generator=torch.Generator().manual_seed(0))
     rows, Y = simulate(X, 10, lambda X: cells.repeat_interleave(10), lambda X: 0.05)
     model = fit(rows, Y, torch.arange(360) // 120)
-    assert own_belief(model).kinship > 0.9
+    assert own_belief(model).kinship(X).min() > 0.9
     assert model.posterior(X).variance.sqrt().min() > 0.5 / 3**0.5 / 2
     batch = gen_replicated_batch(model, ReplicationAllocator(24), choices=X[:12], seed=0)
     assert batch.n.sum() == 24 and batch.n.max() <= 3

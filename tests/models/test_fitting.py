@@ -12,7 +12,7 @@ from tests.helpers import cube, fitted, uniform
 def test_the_closed_form_gradient_matches_autograd_through_gpytorch(kernel):
     objective = next(objectives_of(fitted(25, 3, kernel=kernel)))
     ours = objective(np.array([-1.0, 0.2, -0.5, 0.3, -2.0]))
-    gp = stock_twin(objective, ours.parameters)
+    gp = stock_twin(objective, ours.theta, ours.constant)
     smooth, rough = gp.covar_module.kernels
     raw = [smooth.base_kernel.raw_lengthscale, smooth.raw_outputscale, rough.raw_outputscale]
     gradients = torch.autograd.grad(-log_posterior(gp), [*raw, gp.mean_module.raw_constant])

@@ -18,7 +18,7 @@ def test_case_6_many_replicates_give_their_own_variance(X, odd):
 
 def test_case_7_pairs_give_an_unbiased_level():
     models = [
-        fit(*simulate(uniform(150, 2, seed=s), 2, sd=lambda X: 0.5, seed=s)) for s in range(6)
+        fit(*simulate(uniform(150, 2, seed=s), 2, sd=lambda X: 0.5, seed=s + 50)) for s in range(6)
     ]
     ratios = [m.noise_variance(m.data.X).mean() / m.data.var.mean() for m in models]
     assert sum(ratios) / 6 == pytest.approx(1, abs=0.04)

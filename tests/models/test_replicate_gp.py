@@ -8,7 +8,7 @@ from botorch.optim import optimize_acqf
 from torch.testing import assert_close
 
 from bts_red import ReplicateData, ReplicateGP
-from bts_red.models.replicate_gp import own_belief
+from bts_red.models.face.replicate_gp import own_belief
 from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, tensor, uniform
 
 NOISE_MODELS = ["variance", "log"]
@@ -16,14 +16,14 @@ NOISE_MODELS = ["variance", "log"]
 
 def closed_form(model, kernel, X, Y, noise, query):
     """The textbook posterior with the model's hyperparameters, from one row per observation."""
-    gp = own_belief(model).mean
+    gp = own_belief(model).latent
     lengthscale, signal, rough, prior_mean = gp.lengthscale, gp.outputscale, gp.roughness, gp.offset
 
     def k(A, B):
         r = ((A[:, None] - B) / lengthscale).norm(dim=-1)
         a = math.sqrt(5) * r
         smooth = (-(r**2) / 2).exp() if kernel == "se" else (1 + a + a**2 / 3) * (-a).exp()
-        return gp.scale**2 * (signal * smooth + rough * (r == 0))
+        return gp.scale**2 * (signal * smooth + rough * (r == 0) + gp.level)
 
     gain = k(query, X) @ torch.linalg.inv(k(X, X) + noise.diag())
     return prior_mean + gain @ (Y - prior_mean), k(query, query) - gain @ k(X, query)
@@ -35,14 +35,14 @@ def closed_form(model, kernel, X, Y, noise, query):
 )
 def test_the_pooled_posterior_equals_the_closed_form_on_raw_rows(kernel, noise):
     X, Y = simulate(uniform(15, 2), n=torch.arange(15) % 4 + 1)
-    model = fit(X, 7 * Y + 3, kernel=kernel, **noise)
+    model = fit(X, 7 * Y + 3, kernel=kernel, robust=False, **noise)
     query = torch.cat([uniform(5, 2, seed=1), X[:1]])
     mean, covariance = closed_form(model, kernel, X, 7 * Y + 3, model.noise_variance(X), query)
     posterior = model.posterior(query)
     assert_close(posterior.mean[:, 0], mean)
     assert_close(posterior.distribution.covariance_matrix, covariance)
-    assert_close(own_belief(model).mean.moments(query), (mean, covariance.diagonal()))
-    assert_close(own_belief(model).mean.covariance(query), covariance)
+    assert_close(own_belief(model).latent.moments(query), (mean, covariance.diagonal()))
+    assert_close(own_belief(model).latent.covariance(query), covariance)
 
 
 def test_observation_noise_adds_the_variance_of_one_replicate():
@@ -62,16 +62,19 @@ def test_the_upper_bound_covers_the_true_variance(noise_model):
 
 def test_conditioning_is_the_closed_form_update_and_leaves_the_original():
     X, Y = simulate(uniform(12, 2))
-    model, query = fit(X, Y), uniform(4, 2, seed=1)
+    model, query = fit(X, Y, robust=False), uniform(4, 2, seed=1)
     new_X, new_Y = torch.cat([query[:1], X[:1]]), tensor([3, -1])
     updated = model.condition_on_observations(new_X, new_Y[:, None])
     X, Y = torch.cat([X, new_X]), torch.cat([Y, new_Y])
     mean, _ = closed_form(model, "se", X, Y, model.noise_variance(X), query)
     assert_close(updated.posterior(query).mean[:, 0], mean)
-    assert_close(own_belief(updated).mean.mean(query), mean)
+    assert_close(own_belief(updated).latent.mean(query), mean)
     assert (len(model.data), len(updated.data)) == (12, 13)
     assert_close(
-        updated.fit().posterior(query).mean, fit(X, Y).posterior(query).mean, atol=0.1, rtol=0
+        updated.fit().posterior(query).mean,
+        fit(X, Y, robust=False).posterior(query).mean,
+        atol=0.1,
+        rtol=0,
     )
 
 

@@ -7,8 +7,8 @@ from gpytorch.means import LinearMean
 from torch.testing import assert_close
 
 from bts_red import ReplicationAllocator, gen_replicated_batch, recommend
-from bts_red.models.exact import ExactPosterior
-from bts_red.models.reading import belief_of
+from bts_red.models.face.reading import belief_of
+from bts_red.models.gp.exact import ExactPosterior
 from tests.helpers import cube, line, simulate, tensor
 
 X = line(15)
@@ -41,8 +41,8 @@ def make(name):
 def test_a_users_model_is_read_exactly_and_is_fast_only_if_known(name):
     model = make(name)
     belief, posterior = belief_of(model, lambda X: 0.01), model.posterior(line(7))
-    assert isinstance(belief.mean, ExactPosterior) == (name in FAST)
-    assert_close(belief.mean.moments(line(7)), (posterior.mean[:, 0], posterior.variance[:, 0]))
+    assert isinstance(belief.latent, ExactPosterior) == (name in FAST)
+    assert_close(belief.latent.moments(line(7)), (posterior.mean[:, 0], posterior.variance[:, 0]))
     assert_close(belief.X, X)
 
 

@@ -1,18 +1,27 @@
-import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.cross_validation import loo_cv
+from botorch.models import ModelListGP
 from torch.testing import assert_close
 
-from bts_red import recommend
+from bts_red import potential_gain, recommend
 from bts_red._random import Stream
-from bts_red.models.reading import beliefs_of
-from bts_red.models.replicate_gp import own_belief
-from bts_red.models.tails import Warp, candidate_warps
+from bts_red.models.face.reading import beliefs_of
+from bts_red.models.face.replicate_gp import own_belief
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import bowl, cube, fit, fitted, line, search, simulate, tensor, uniform
+
+
+def plunge(X, rate=25):
+    """A dome whose right edge falls to thousands below zero."""
+    return -4 * (X - 0.3).square().sum(-1) - (rate * (X[..., 0] - 0.65)).exp()
+
+
+def plunging(seed=0, f=plunge):
+    return simulate(uniform(30, 2, seed=seed), 3, f, lambda X: 0.1, seed=seed + 50)
 
 
 def diverging(**options):
@@ -23,7 +32,7 @@ def diverging(**options):
 
 
 @pytest.mark.parametrize("loss", [-1e3, -1e9])
-def test_case_3_a_region_of_huge_losses_does_not_blur_the_rest(loss):
+def test_a_region_of_huge_losses_does_not_blur_the_rest(loss):
     model, _, _ = search(lambda X, Y, number: Y.masked_fill(X[:, 0] > 0.85, loss))
     best = recommend(model)
     assert bowl(best.X) > -0.15 and abs(best.mean - bowl(best.X)) < 0.4
@@ -31,7 +40,7 @@ def test_case_3_a_region_of_huge_losses_does_not_blur_the_rest(loss):
 
 def test_estimates_stay_in_the_users_units_on_both_sides_of_the_knee():
     X, truth, model = diverging()
-    assert own_belief(model).warp.sign == 1
+    assert own_belief(model).run.family.link.sign == 1
     assert_close(model.posterior(X).mean[:, 0], truth, rtol=0.25, atol=0)
     ratio = model.noise_variance(X) / (truth**2 * 0.04 / 12)
     assert 0.5 < ratio.median() < 2 and ratio.log().abs().max() < 3
@@ -41,11 +50,11 @@ def test_estimates_stay_in_the_users_units_on_both_sides_of_the_knee():
 
 def test_light_tails_and_steep_smooth_functions_are_left_alone():
     steep = fit(*simulate(uniform(60, 2), 2, lambda X: 100 * bowl(X), lambda X: 0.1))
-    assert own_belief(fitted(60)).warp is own_belief(steep).warp is None
-    assert own_belief(diverging(robust=False)[2]).warp is None
+    for model in (fitted(60), steep, diverging(robust=False)[2]):
+        assert own_belief(model).run.is_linear
 
 
-def test_gradients_of_warped_paths_match_autograd():
+def test_gradients_of_paths_through_a_link_match_autograd():
     stream = Stream(0, 0, torch.device("cpu"))
     paths = ObjectivePaths(beliefs_of(diverging()[2]), Goal(0.5, False), 2, stream)
     X = uniform(2, 9, 1)
@@ -55,14 +64,49 @@ def test_gradients_of_warped_paths_match_autograd():
     assert_close((value, gradient), (expected, torch.autograd.grad(expected.sum(), X)[0]))
 
 
-@given(st.sampled_from([-1.0, 1.0]), st.lists(st.floats(-1e4, 1e4), min_size=2, max_size=8))
-def test_a_warp_keeps_the_order_and_can_be_undone(sign, values):
-    warp, y = Warp(sign, 1.0, 0.5, 100.0), tensor(sorted(values))
-    working, slope = warp.compress(y)
-    assert (working.diff() >= 0).all()
-    assert_close(warp.expand(working), (y, 1 / slope))
+def test_shifts_and_noise_are_found_beside_a_tail_as_without_it():
+    (X, Y), plate = plunging(), torch.arange(90) % 3
+    model = fit(X, Y + plate - 1, plate)
+    assert own_belief(model).run.family.name == "tail"
+    assert model.block_shifts()[1].tolist() == pytest.approx([-1, 0, 1], abs=0.06)
+    assert model.noise_variance(X[X[:, 0] < 0.6]).sqrt().mean() == pytest.approx(0.1, rel=0.25)
+    best = recommend(model, interval=0.95)
+    assert abs(best.mean - plunge(best.X)) < 0.15
+    assert abs((best.high - best.low) / best.sem - 3.92) < 0.2 and best.sem > 0.3
 
 
-def test_scores_of_0_and_1_that_tie_at_the_ceiling_have_no_tail():
-    means = np.array([1.0] * 20 + [0.96, 0.97, 0.5, 0.3, 0.0, 0.0])
-    assert candidate_warps(means) and not candidate_warps(means, step=1.0)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_stock_acquisition_functions_see_no_upside_in_a_tail(seed, sign):
+    (X, Y), grid = plunging(seed), torch.cartesian_prod(*[line(21)[:, 0]] * 2)
+    model = fit(X, sign * Y)
+    best = recommend(model, maximize=sign > 0).mean
+    functions = [LogExpectedImprovement(model, best, maximize=sign > 0)]
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        functions += [qLogNoisyExpectedImprovement(model, model.data.X)] * (sign > 0)
+        assert all(plunge(grid[each(grid[:, None]).argmax()]) > -2.5 for each in functions)
+
+
+def test_cross_validation_and_conditioning_work_in_the_users_units():
+    model, x = fit(*plunging()), tensor([[0.87, 0.5]])
+    folds, deep = loo_cv(model), model.data.mean < -50
+    assert_close(folds.observed_Y.flatten(), model.data.mean, atol=0.1, rtol=0.01)
+    assert_close(folds.posterior.mean.flatten()[deep], model.data.mean[deep], atol=0, rtol=0.5)
+    y = 1.2 * plunge(x)[:, None]
+    conditioned = (
+        model.condition_on_observations(x, y),
+        model.condition_on_observations(x, y[None]),
+        ModelListGP(model).condition_on_observations([x], y),
+    )
+    means = [each.posterior(x).mean.item() for each in conditioned]
+    assert means == pytest.approx([y.item()] * 3, rel=0.02) and max(means) - min(means) < 1e-6
+
+
+def test_the_answer_changes_smoothly_as_a_tail_grows():
+    names, gains = set(), []
+    for rate in torch.linspace(4, 16, 25):
+        model = fit(*plunging(f=lambda X, rate=rate: plunge(X, rate) + 2))
+        names.add(own_belief(model).run.family.name)
+        gains.append(potential_gain(model, choices=model.data.X) + recommend(model).sem)
+    assert names == {"normal", "tail"} and torch.stack(gains).log().diff().abs().max() < 0.35

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from bts_red import (
+    Campaign,
     ReplicateData,
     ReplicateGP,
     ReplicationAllocator,
@@ -113,3 +115,61 @@ def test_several_slipped_decimal_points_are_all_wild_and_make_no_region():
     X, Y = simulate(line(15), 4, lambda X: 10 + X[:, 0], lambda X: 0.1)
     Y[[3, 6, 9]] *= 10
     assert fit(X, Y).wild_rows().tolist() == [3, 6, 9]
+
+
+def crashing(seed=0):
+    """Accuracy that rises a little with x. Past 0.6, a quarter of the runs end at chance."""
+    X, Y = simulate(uniform(40, 2, seed=seed), 6, lambda X: 0.9 + 0.015 * X[:, 0], lambda X: 0.005)
+    return X, torch.where((X[:, 0] > 0.6) & (uniform(240, seed=seed + 9) < 0.25), Y - 0.8, Y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_accuracy_and_error_give_one_answer_away_from_the_crashes(seed):
+    X, Y = crashing(seed)
+    accuracy, error = recommend(fit(X, Y)), recommend(fit(X, 1 - Y), maximize=False)
+    assert accuracy.X[0] < 0.6 and torch.equal(accuracy.X, error.X)
+    assert_close((1 - error.mean, error.sem), (accuracy.mean, accuracy.sem))
+
+
+def test_a_slip_among_recurring_crashes_is_still_set_aside():
+    X, Y = crashing()
+    row = int(((X[:, 0] > 0.7) & (Y > 0.5)).nonzero()[0])
+    model = fit(X, Y.index_fill(0, torch.tensor(row), 910.0))
+    assert model.wild_rows().tolist() == [row]
+    assert model.posterior(X[X[:, 0] > 0.7]).mean.mean() == pytest.approx(0.71, abs=0.08)
+
+
+@pytest.mark.filterwarnings("ignore:No tested condition")
+@pytest.mark.parametrize("seed", range(4))
+def test_crashes_that_were_seen_count_against_a_limit_on_the_sd(seed):
+    campaign = Campaign(
+        {"x": {"low": 0, "high": 1}},
+        response="y",
+        limits={"y": {"max_sd": 0.3}},
+        budget=30,
+        seed=seed,
+    )
+    rng = np.random.default_rng(seed)
+    for _ in range(6):
+        x = (sheet := campaign.ask(run_sheet=True))["x"]
+        campaign.tell(sheet.assign(y=rng.normal(x, 0.1) - 5 * (x > 0.6) * (rng.random(30) < 0.1)))
+    assert campaign.recommend()["x"][0] <= 0.6 and campaign.recommend()["p_feasible"][0] > 0.95
+    assert any("Accidents recur" in note for note in campaign.notes())
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-12])
+def test_casting_or_moving_a_model_keeps_its_wild_rows_and_its_answer(size):
+    X, Y = simulate(uniform(30, 2), 3, lambda X: 5 + bowl(X) / 4, lambda X: 0.2)
+    Y[[4, 50]] *= tensor([10, 3])
+    model = fit(X, size * Y)
+    expected, state = recommend(model), model.state_dict()
+    single = ReplicateGP(
+        ReplicateData.from_replicates(X.float(), (size * Y).float()), bounds=cube(2)
+    )
+    single.load_state_dict(state)
+    for other in (copy.deepcopy(model).to("cpu"), model.to(torch.float32), single):
+        best = recommend(other)
+        assert other.wild_rows().tolist() == [4, 50]
+        assert [best.mean / expected.mean, best.sem / expected.sem] == pytest.approx(
+            [1, 1], rel=1e-4
+        )

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from bts_red._random import Stream
 from bts_red.domains.arguments import make_domain
-from bts_red.models.reading import beliefs_of
+from bts_red.models.face.reading import beliefs_of
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import cube, fitted, tensor

@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 from bts_red._random import Stream
 from bts_red.domains.choices import Choices
-from bts_red.models.reading import beliefs_of
-from bts_red.models.replicate_gp import own_belief
+from bts_red.models.face.reading import beliefs_of
+from bts_red.models.face.replicate_gp import own_belief
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
 from bts_red.sampling.waves import cos_and_sin
@@ -24,7 +24,7 @@ def rough_model(**options):
         line(41), f=lambda X: X[:, 0] + 0.3 * (40 * torch.pi * X[:, 0]).cos(), sd=lambda X: 0.3
     )
     model = fit(X, Y, **options)
-    assert own_belief(model).mean.roughness > 0.05
+    assert own_belief(model).latent.roughness > 0.05
     return model
 
 
@@ -69,7 +69,7 @@ def test_closed_form_gradients_match_autograd(kernel, noise, goal):
 def test_the_search_precision_is_guarded_as_the_noise_vanishes(sd):
     model = fit(*simulate(uniform(200, 2), sd=lambda X: sd))
     paths, X = draw(model, 8), uniform(100, 2, seed=1)
-    assert own_belief(model).mean.tolerates_float32 == (sd == 0.3)
+    assert own_belief(model).latent.tolerates_float32 == (sd == 0.3)
     assert (paths.values(X, exact=False) - paths.values(X)).abs().max() < 3e-4 * paths.sd
 
 

@@ -1,0 +1,1 @@
+"""How often what we say of an answer is true, by kind of data."""

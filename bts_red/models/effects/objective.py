@@ -1,0 +1,237 @@
+"""The marginal likelihood of the mixed model, in which all its variances are fitted together."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+from torch.nn.functional import pad
+
+from bts_red._device import fetch
+from bts_red._random import subset
+from bts_red.models.effects.design import Design
+from bts_red.models.effects.equations import Reduction, Solution
+from bts_red.models.gp.marginal import FIRST_VARIANCE, Factorized
+from bts_red.models.gp.newton import Evaluation
+from bts_red.models.gp.priors import MIN_NOISE, Hyper, LogNormal, Prior, hyperprior
+
+# A variance that the data cannot rule out must not be taken for nil. These modes lie above the
+# usual estimates, so that each variance settles where the likelihood begins to object. Scatter that
+# could be either goes mostly to the noise.
+ROUGHNESS = INTERACTION = LogNormal(0.03, 3.5)
+SHIFT = LogNormal(0.03, 4.0)
+NOISE = LogNormal(1.0, 1.8)
+# Blocks that differ much, such as sites or years, seldom move all conditions alike. A few repeated
+# conditions cannot show that, so an interaction is expected to be this share of the shifts.
+_INTERACTION_SHARE = 0.1
+# With weak signals the most probable lengthscales are too long, and smooth the peaks away.
+LENGTHSCALE = LogNormal(0.18, 0.7)
+# Doubt about the parameters counts once for the means that it moves, and up to once more because
+# the variance at the fitted ones falls short. The priors make up the rest.
+_DOUBT_COUNTS = 1.5
+
+
+class Parameters(NamedTuple):
+    """The logs of the model's parameters, in standardized units.
+
+    Attributes:
+        f: Those of the GP, whose nugget is the roughness.
+        noise: The typical variance of one replicate.
+        shifts: For each kind of block, the variance of its shifts.
+        interactions: For each kind, the variance of a condition's own response to a block.
+    """
+
+    f: Hyper
+    noise: float
+    shifts: np.ndarray
+    interactions: np.ndarray
+
+    @classmethod
+    def of(cls, theta: np.ndarray, dim: int) -> Parameters:
+        return cls(Hyper.of(theta, dim), float(theta[dim + 2]), *theta[dim + 3 :].reshape(2, -1))
+
+    @property
+    def theta(self) -> np.ndarray:
+        return np.concatenate([self.f.theta, [self.noise], self.shifts, self.interactions])
+
+
+def mixed_prior(U: Tensor, kinds: int, ties: np.ndarray | None) -> Prior:
+    return hyperprior(
+        U,
+        ROUGHNESS,
+        NOISE,
+        *[SHIFT] * kinds,
+        *[INTERACTION] * kinds,
+        lengthscale=LENGTHSCALE,
+        ties=ties,
+    )
+
+
+class Cells(NamedTuple):
+    """Each cell's standardized value `z`, whose error has the variance `known` + noise × `shape`.
+
+    `squares` and `dof` are of its replicates around their mean, in units of that noise.
+    """
+
+    z: Tensor
+    known: Tensor
+    shape: Tensor
+    squares: Tensor
+    dof: Tensor
+
+
+class _Terms(NamedTuple):
+    """An evaluation with what it was made of. The last three have a column for each V′ P z."""
+
+    evaluation: Evaluation
+    solution: Solution
+    alone: Tensor
+    direct: Tensor
+    means: Tensor
+    alpha: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class MixedLikelihood:
+    """The objective at conditions `U`, where f's overall level has the prior variance `level`.
+
+    That variance is large, which makes this the restricted likelihood.
+    """
+
+    kernel: str
+    U: Tensor
+    design: Design
+    cells: Cells
+    level: float
+    prior: Prior
+    first_noise: float = 0.0
+
+    @property
+    def start(self) -> np.ndarray:
+        modes = Parameters.of(self.prior.mode, self.U.shape[1])
+        first = np.full(self.design.kinds, FIRST_VARIANCE)
+        f = modes.f._replace(nugget=FIRST_VARIANCE)
+        return Parameters(f, self.first_noise, shifts=first, interactions=first).theta
+
+    def on_at_most(self, count: int) -> MixedLikelihood:
+        if len(self.U) <= count:
+            return self
+        kept = subset(len(self.U), count, self.U.device)
+        design, cells = self.design.of_conditions(kept)
+        columns = Cells._make(column[cells] for column in self.cells)
+        return replace(self, U=self.U[kept], design=design, cells=columns)
+
+    def __call__(self, theta: np.ndarray) -> Evaluation:
+        return self._evaluate(theta).evaluation
+
+    def inflation(self, theta: np.ndarray) -> float:
+        """The factor by which doubt about the parameters raises the posterior variance of f.
+
+        Moving them within their own errors moves the fitted means. The factor is for an average
+        tested condition.
+        """
+        found, solution, alone, direct, means, alpha = self._evaluate(theta)
+        if math.isinf(found.loss):
+            return 1.0
+        moves = pad(direct, (0, len(theta) - direct.shape[1])) - means + alone[:, None] * alpha
+        variance, at = (
+            solution.latent(alone, self.design.of_shifts(False))[1],
+            self.design.condition,
+        )
+        variance = torch.zeros_like(alone).index_put((at,), variance)
+        moves = fetch(by=moves.T @ (moves / alone[:, None]) / (variance / alone).sum()).by
+        free = self.prior.free
+        doubt = free @ np.linalg.solve(free.T @ found.curvature @ free, free.T)
+        return 1 + _DOUBT_COUNTS * float((doubt * moves).sum())
+
+    def _evaluate(self, theta: np.ndarray) -> _Terms:
+        design, cells, dim = self.design, self.cells, self.U.shape[1]
+        scales = torch.from_numpy(np.exp(theta)).to(self.U.device)
+        outputscale, roughness, noise = scales[dim], scales[dim + 1], scales[dim + 2]
+        variances, interactions = scales[dim + 3 :], scales[dim + 3 + design.kinds :]
+        error = noise * cells.shape
+        reduction = Reduction.of(
+            design, cells.z, (cells.known + error).addmv(design.in_cell, interactions)
+        )
+        alone = (1 / reduction.mass + MIN_NOISE).addmv(design.in_condition, interactions)
+        diagonal = alone + roughness
+        Z = (self.U - 0.5) / scales[:dim]
+        K = Factorized.of(self.kernel, Z, outputscale, diagonal, self.level)
+        solution = Solution(reduction, variances, K.inverse.matmul, K.inverse.diagonal())
+        alpha, cell_alpha, precision = solution.alpha, solution.cell_alpha, K.inverse
+
+        # For each parameter, V′ P z and tr(P V′): first those that act on whole conditions.
+        mean, rank, failed = reduction.mean, Z.new_full((), len(Z)), K.failed
+        if solution.has_effects:
+            gain = solution.through @ solution.covariance
+            precision = precision.addmm(gain, solution.through.T, alpha=-1)
+            mean, rank = (
+                mean - reduction.share @ solution.effects,
+                rank - (gain * reduction.share).sum(),
+            )
+            failed = failed + solution.root[1]
+        own = precision.diagonal()
+        by_length, length_traces = K.lengthscale_terms(alpha, precision)
+        smooth = mean - diagonal * alpha - self.level * alpha.sum()
+        by_scale = torch.stack([smooth, roughness * alpha], 1)
+        of_conditions = torch.cat([outputscale * by_length, by_scale], 1)
+        smooth_trace = rank - own @ diagonal - self.level * precision.sum()
+        scale_traces = smooth_trace, roughness * own.sum(), error @ solution.cell_precision
+        of_cells, traces = (
+            (error * cell_alpha)[:, None],
+            [outputscale * length_traces, torch.stack(scale_traces)],
+        )
+        if solution.has_effects:
+            by_effect, effect_traces = self._effect_terms(solution, own, interactions)
+            of_cells = torch.cat([of_cells, by_effect], 1)
+            traces.append(effect_traces)
+
+        information, *response = solution.response(of_conditions, of_cells)
+        twice = fetch(
+            loss=K.log_determinant + solution.deviance(),
+            gradient=torch.cat(traces) - torch.cat([alpha @ of_conditions, cell_alpha @ of_cells]),
+            information=information,
+            failed=failed,
+            squares=cells.squares.sum() / noise,
+            dof=cells.dof.sum(),
+        )
+        at_noise = dim + 2  # replicates within cells bear on it alone
+        twice.loss = twice.loss + twice.squares + twice.dof * theta[at_noise]
+        twice.gradient[at_noise] += twice.dof - twice.squares
+        twice.information[at_noise, at_noise] += (twice.dof + twice.squares) / 2
+        self._expect_interactions(theta, twice)
+        return _Terms(
+            Evaluation.of(theta, self.prior, twice), solution, alone, of_conditions, *response
+        )
+
+    def _expect_interactions(self, theta: np.ndarray, twice: SimpleNamespace) -> None:
+        """Add 2 log(1 + expected / interaction) for each kind: two degrees of freedom at most."""
+        kinds = self.design.kinds
+        contrast = np.hstack(
+            [np.zeros((kinds, len(theta) - 2 * kinds)), np.eye(kinds), -np.eye(kinds)]
+        )
+        shortfall = contrast @ theta + math.log(_INTERACTION_SHARE)
+        twice.loss = twice.loss + 2 * np.logaddexp(shortfall, 0).sum()
+        twice.gradient += 2 * expit(shortfall) @ contrast
+        twice.information += 2 * (contrast.T * expit(shortfall) * expit(-shortfall)) @ contrast
+
+    def _effect_terms(
+        self, solution: Solution, own: Tensor, interactions: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """V′ P z and tr(P V′) for the shifts and the interactions."""
+        design, before = self.design, (self.design.kinds, 0)
+        in_cell, in_condition = design.in_cell * interactions, design.in_condition * interactions
+        shared = (in_condition * solution.alpha[:, None])[design.condition]
+        pushed = in_cell * solution.cell_alpha[:, None] + shared
+        traces = solution.cell_precision @ in_cell + own @ in_condition
+        learned = 1 - (solution.covariance * design.prior_precision(solution.variances)).sum(1)
+        return (
+            design.spread(design.component * solution.effects[:, None]) + pad(pushed, before),
+            learned @ design.component + pad(traces, before),
+        )

@@ -1,0 +1,1 @@
+"""What BoTorch sees of our model, and what we read of any other."""

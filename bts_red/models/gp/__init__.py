@@ -1,0 +1,1 @@
+"""The algebra of one Gaussian process: kernels, posteriors and the search for hyperparameters."""

@@ -1,0 +1,147 @@
+"""The search for the most probable hyperparameters: damped Newton steps, from a few starts.
+
+An objective gives its value, its gradient and the average information (Gilmour et al., 1995), which
+stands in for the Hessian. Only those few numbers leave the device.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from botorch.exceptions import ModelFittingError
+from torch import Tensor
+
+from bts_red.models.gp.priors import Prior
+
+PRECISE, ROUGH = 3e-3, 0.05  # tolerances, in nats
+_MAX_EVALUATIONS = 80
+_FIRST_FITTED, MAX_FITTED = 250, 1000  # conditions; more than that hardly move the optimum
+_MAX_STEP = 1.5  # in any log parameter
+_RESTART_DIMENSIONS = 16  # in more, shortening all lengthscales at once finds nothing new
+_RESTART_BELOW = 100  # conditions; few data often leave several optima, and restarts cost little
+
+
+class Evaluation(NamedTuple):
+    """The negative log posterior at `theta`, up to a constant, and the best `constant` mean."""
+
+    theta: np.ndarray
+    loss: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    constant: float = 0.0
+
+    @classmethod
+    def of(cls, theta: np.ndarray, prior: Prior, twice: SimpleNamespace) -> Evaluation:
+        """From `twice` the `loss`, `gradient` and `information`, unless a factor `failed`."""
+        distance = (theta - prior.mode) / prior.width
+        usable = twice.failed == 0 and all(np.isfinite(part).all() for part in vars(twice).values())
+        return cls(
+            theta,
+            loss=float(twice.loss + distance @ distance) / 2 if usable else math.inf,
+            gradient=twice.gradient / 2 + distance / prior.width,
+            curvature=twice.information / 2 + np.diag(prior.width**-2.0),
+        )
+
+
+class Objective(Protocol):
+    """A function of the log parameters, of which the first are the lengthscales of inputs `U`."""
+
+    @property
+    def U(self) -> Tensor: ...
+
+    @property
+    def prior(self) -> Prior: ...
+
+    @property
+    def start(self) -> np.ndarray: ...
+
+    def on_at_most(self, count: int) -> Objective: ...
+
+    def __call__(self, theta: np.ndarray) -> Evaluation: ...
+
+
+def minimize(
+    objective: Objective,
+    warm: np.ndarray | None = None,
+    restart: bool = True,
+    tolerance: float = PRECISE,
+) -> Evaluation:
+    """The best optimum found from `warm` or a default start and, with `restart`, from others."""
+    objective = objective.on_at_most(MAX_FITTED)
+    (size, dim), default = objective.U.shape, objective.start
+    if warm is None and size >= 2 * _FIRST_FITTED:  # most of the way can be gone on few rows
+        default = _descend(objective.on_at_most(_FIRST_FITTED), default, ROUGH).theta
+    starts = [default if warm is None else warm]
+    if restart and size < _RESTART_BELOW and dim <= _RESTART_DIMENSIONS:
+        starts.append(default - _MAX_STEP * (np.arange(len(default)) < dim))
+        if warm is not None:
+            starts.append(default)
+    results = [_descend(objective, start, tolerance) for start in starts]
+    # Equal optima differ by rounding alone; the earliest wins so that the choice is stable.
+    lowest = min(result.loss for result in results)
+    if math.isinf(lowest):
+        if warm is not None:
+            return minimize(objective)
+        raise ModelFittingError(f"The covariance of the {size} conditions cannot be factorized.")
+    return next(result for result in results if result.loss <= lowest + 10 * tolerance)
+
+
+def _descend(objective: Objective, start: np.ndarray, tolerance: float) -> Evaluation:
+    """The nearest optimum along the prior's free directions."""
+    free = objective.prior.free
+    held = start * ~free.any(1)
+
+    def along_free(position: np.ndarray) -> Evaluation:
+        full = objective(held + free @ position)
+        gradient, curvature = full.gradient @ free, free.T @ full.curvature @ free
+        return full._replace(theta=position, gradient=gradient, curvature=curvature)
+
+    best = _newton(along_free, start @ free / free.sum(0), tolerance)
+    return best._replace(theta=held + free @ best.theta)
+
+
+def _newton(
+    objective: Callable[[np.ndarray], Evaluation], start: np.ndarray, tolerance: float
+) -> Evaluation:
+    """Damped Newton steps, until the predicted gain in nats falls below `tolerance`."""
+    best = objective(start)
+    curvature, radius = best.curvature, _MAX_STEP
+    for _ in range(_MAX_EVALUATIONS if math.isfinite(best.loss) else 0):
+        stiffness, axes = np.linalg.eigh(curvature)
+        stiffness = stiffness.clip(1e-2)  # repeated secant updates can flatten a direction
+        curvature, downhill = (axes * stiffness) @ axes.T, -best.gradient @ axes
+        step = axes @ (downhill / stiffness)
+        if -best.gradient @ step / 2 < tolerance or radius < 1e-4:
+            break
+        damping = 0.1
+        while np.abs(step).max() > radius:
+            step = axes @ (downhill / (stiffness + damping))
+            damping *= 3
+        trial = objective(best.theta + step)
+        if not trial.loss < best.loss:
+            radius = np.abs(step).max() / 3
+            continue
+        # Near the optimum the average information is a biased Hessian. Secant (BFGS) updates
+        # from there on remove the bias.
+        near = best.loss - trial.loss < 0.5
+        curvature = _secant(curvature if near else trial.curvature, best, trial)
+        best, radius = trial, min(2 * radius, _MAX_STEP)
+    return best
+
+
+def _secant(curvature: np.ndarray, old: Evaluation, new: Evaluation) -> np.ndarray:
+    """Powell's damped BFGS update, which stays positive definite."""
+    step, change = new.theta - old.theta, new.gradient - old.gradient
+    if np.abs(step).max() > 0.5 * _MAX_STEP:
+        return new.curvature
+    pushed = curvature @ step
+    expected, seen = step @ pushed, step @ change
+    if seen < 0.2 * expected:
+        change = pushed + 0.8 * expected / (expected - seen) * (change - pushed)
+    return (
+        curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)
+    )

@@ -1,0 +1,85 @@
+"""A GP's hyperparameters by name, and their log-normal priors, in standardized units."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+MIN_NOISE = 1e-6  # keeps the Cholesky factor stable
+MIN_CELL_NOISE = 1e-10  # a cell's weight enters only sums, which can take more
+UNINFORMATIVE = 1e6  # the noise of a condition that has only wild values
+
+
+class LogNormal(NamedTuple):
+    """A prior whose log is normal, around the log of `mode`, with the sd `width`."""
+
+    mode: float
+    width: float
+
+
+LENGTHSCALE = LogNormal(0.3, 1.0)  # the mode grows with the root of the dimension
+OUTPUTSCALE = LogNormal(1.0, 1.0)
+NOISE_LEVEL = LogNormal(0.05, 2.0)
+
+
+class Hyper(NamedTuple):
+    """The logs of a kernel's parameters. `nugget` is the variance of a term with no neighbours."""
+
+    lengthscale: np.ndarray
+    outputscale: float
+    nugget: float
+
+    @classmethod
+    def of(cls, theta: np.ndarray, dim: int) -> Hyper:
+        """From the vector that a search moves, which may go on with other parameters."""
+        return cls(theta[:dim], float(theta[dim]), float(theta[dim + 1]))
+
+    @property
+    def theta(self) -> np.ndarray:
+        return np.append(self.lengthscale, [self.outputscale, self.nugget])
+
+
+class Prior(NamedTuple):
+    """Independent normal penalties on the log parameters: their modes and widths.
+
+    `free` has a column for each direction in which a search may move them.
+    """
+
+    mode: np.ndarray
+    width: np.ndarray
+    free: np.ndarray
+
+    def holding(self, held: np.ndarray) -> Prior:
+        """With the parameters in the mask `held` left where a search starts."""
+        return self._replace(free=self.free[:, ~self.free[held].any(0)])
+
+
+def hyperprior(
+    U: Tensor,
+    *variances: LogNormal,
+    lengthscale: LogNormal = LENGTHSCALE,
+    outputscale: LogNormal = OUTPUTSCALE,
+    ties: np.ndarray | None = None,
+) -> Prior:
+    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`."""
+    dim = U.shape[1]
+    lengthscale = lengthscale._replace(mode=lengthscale.mode * math.sqrt(_breadth(U, ties)))
+    mode, width = np.array([*[lengthscale] * dim, outputscale, *variances]).T
+    ties = np.arange(dim) if ties is None else ties
+    ties = np.append(ties, ties[-1] + 1 + np.arange(len(mode) - dim))
+    return Prior(np.log(mode), width * np.sqrt(np.bincount(ties)[ties]), np.eye(ties[-1] + 1)[ties])
+
+
+def _breadth(U: Tensor, ties: np.ndarray | None) -> float:
+    """The dimension, less what rare 0/1 columns do not add to distances.
+
+    Counting each column of a one-hot code in full would make all its categories look alike.
+    """
+    binary = ((U == 0) | (U == 1)).all(0)
+    parts = (12 * U.var(0, correction=0)).clamp_max(1).where(binary, 1.0).cpu().numpy()
+    if ties is not None:  # a shared code counts as a one-hot code would
+        parts = np.bincount(ties, parts).clip(max=12)
+    return max(float(parts.sum()), 1.0)

@@ -1,0 +1,89 @@
+"""The data as every sweep of a fit sees them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from bts_red._device import fetch
+from bts_red._pooling import Sums
+from bts_red.data import ReplicateData, sums_of
+from bts_red.models.effects.design import Design
+from bts_red.models.effects.objective import mixed_prior
+from bts_red.models.gp.priors import Prior
+from bts_red.models.learning.state import Working
+from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.noise import KnownNoise
+from bts_red.models.runs import Runs, resolution
+from bts_red.models.setup import Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The `runs`, and the noise if it is `known`. An `exact` response has no noise at all."""
+
+    setup: Setup
+    runs: Runs
+    known: KnownNoise | None
+    exact: bool
+
+    @classmethod
+    def of(cls, setup: Setup, data: ReplicateData) -> Evidence:
+        known = (
+            None if setup.noise_fn is None else KnownNoise(setup.noise_fn, "noise_fn", data.X.dtype)
+        )
+        sums = sums_of(data)
+        agree = not sums.squares.any()
+        exact = agree and known is not None and not known.estimate(data.X).any()
+        runs = Runs.of(data, blocks=not exact)
+        if agree and len(runs.labels) == 2 and len(runs.condition) > len(data):
+            # Two blocks that agree to the last digit may be one block that was told twice.
+            runs = replace(Runs.of(data, blocks=False), in_one_block=True)
+        return cls(setup, runs, known, exact)
+
+    @cached_property
+    def U(self) -> Tensor:
+        return self.setup.to_unit(self.runs.X)
+
+    @cached_property
+    def design(self) -> Design:
+        runs = self.runs
+        return Design.of(len(runs.X), runs.condition, runs.block, len(runs.labels))
+
+    @cached_property
+    def prior(self) -> Prior:
+        return mixed_prior(self.U, self.design.kinds, self.setup.ties)
+
+    @cached_property
+    def step(self) -> float:
+        host = fetch(y=self.runs.sums.mean, single=self.runs.single)
+        return resolution(host.y[host.single > 0])
+
+    def cells(self, trust: Tensor, family: Family) -> tuple[Sums, float]:
+        """The cells' sums, and the share of a run's variance that its replicates seem to copy.
+
+        Where no replicates differ at all, they are copies of one run, which is not thereby exact.
+        Other ties are the work of rounding. Only on a bound, or with known noise, are they news.
+        """
+        sums = self.runs.by_cell(trust)
+        if self.known is not None:
+            return sums, 0.0
+        low, high = family.link.bounds
+        tied = (sums.squares == 0) & (sums.mean > low) & (sums.mean < high)
+        host = fetch(dof=sums.dof @ tied.double(), squares=sums.squares.sum())
+        if host.squares == 0 and host.dof > 0 and not family.is_binary:
+            copies = float(host.dof / (host.dof + 2))  # a tie or two may be chance
+            return sums._replace(n=sums.n.clamp_max(1), dof=0 * sums.dof), copies
+        rounding = self.step**2 * sums.dof / (2 * sums.dof + 4)
+        return sums._replace(squares=torch.where(tied, rounding, sums.squares)), 0.0
+
+    def first_working(self, trust: Tensor, family: Family) -> Working:
+        """From the observed means, and the replicates within cells."""
+        sums, _ = self.cells(trust, family)
+        conditions = self.runs.by_condition(trust).mean[self.runs.condition]
+        means = sums.mean.where(sums.n > 0, conditions) if family.is_bounded else conditions
+        latent = family.interior(means)
+        return Working(trust, latent, 0 * latent, sums.squares, sums.dof, latent.new_ones(1))

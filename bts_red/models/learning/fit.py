@@ -1,0 +1,141 @@
+"""From data to a belief: sweeps, until the trust in each row, the means and the noise agree."""
+
+from dataclasses import replace
+
+import torch
+
+from bts_red._device import fetch
+from bts_red.data import ReplicateData, rows_of
+from bts_red.models.belief import Belief, Fitted
+from bts_red.models.effects.shifts import Shifts
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.priors import MIN_NOISE
+from bts_red.models.learning.evidence import Evidence
+from bts_red.models.learning.noise import Effort
+from bts_red.models.learning.residuals import added_shifts, next_working, working_points
+from bts_red.models.learning.state import Learned, Settled, Working
+from bts_red.models.learning.sweep import Sweep
+from bts_red.models.likelihood.accidents import first_trust
+from bts_red.models.likelihood.choice import choose_family
+from bts_red.models.likelihood.noise import LogNoise
+from bts_red.models.likelihood.rates import Failures
+from bts_red.models.likelihood.recurring import learn_recurring
+from bts_red.models.likelihood.run import RunModel
+from bts_red.models.setup import Setup
+
+_MAX_SWEEPS = 12
+_OPEN_SWEEPS = 3  # after which the family stays
+_FEWEST_JUDGED = 5  # rows
+# A fit has settled when no trust moves by more than the first, the working points by the second
+# in their own sds, and the log variances by the third, which moves a mean's error by 15%.
+_TRUST, _POINTS, _VARIANCES = 0.1, 0.1, 0.3
+
+
+def learn(
+    setup: Setup, data: ReplicateData, start: Learned, keep_kernel: bool = False
+) -> tuple[Belief, Learned]:
+    """Fit, from the hyperparameters of `start`."""
+    evidence = Evidence.of(setup, data)
+    runs = evidence.runs
+    judge = setup.robust and not evidence.exact and len(runs.row) >= _FEWEST_JUDGED
+    trust = first_trust(runs, evidence.step) if judge else torch.ones_like(runs.sums.n)
+    family = choose_family(setup, runs, trust, evidence.step)
+    working, last = evidence.first_working(trust, family), None
+    for number in range(_MAX_SWEEPS):
+        effort = Effort.FIRST if last is None else Effort.NEXT
+        sweep = Sweep.run(evidence, family, working, start, effort, keep_kernel)
+        start, working = Learned(sweep.parameters, sweep.noise.hyper), next_working(sweep, judge)
+        if last is not None and _has_settled(last, sweep, working):
+            break
+        last = sweep
+        if number < _OPEN_SWEEPS and not torch.equal(working.trust > 0, sweep.working.trust > 0):
+            chosen = choose_family(setup, runs, working.trust, evidence.step)
+            if chosen.link != family.link:
+                family, working, last = chosen, evidence.first_working(working.trust, chosen), None
+    kept = sweep.working._replace(trust=sweep.working.trust[runs.order])
+    settled = Settled(family, kept, runs.sums.mean[runs.order], setup.code)
+    return _belief(sweep, data), replace(start, settled=settled)
+
+
+def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
+    """The belief that `learned` was of or, on other data, a fit that keeps its kernel."""
+    evidence = Evidence.of(setup, data)
+    if (working := _restored(evidence, learned)) is None:
+        return learn(setup, data, learned, keep_kernel=True)[0]
+    assert learned.settled is not None
+    return _belief(Sweep.run(evidence, learned.settled.family, working, learned, Effort.NONE), data)
+
+
+def _restored(evidence: Evidence, learned: Learned) -> Working | None:
+    """The start of the last sweep, if these are the data and the options that it was for."""
+    if learned.settled is None or learned.parameters is None:
+        return None
+    runs, (_, working, values, options) = evidence.runs, learned.settled
+    working, y = Working._make(v.to(runs.X.device) for v in working), runs.sums.mean[runs.order]
+    sizes = len(values), len(working.latent), len(learned.parameters.shifts)
+    if (
+        sizes == (len(y), *runs.block.shape)
+        and torch.equal(options, evidence.setup.code)
+        and torch.allclose(y, values.to(y), rtol=1e-6, atol=0)  # as near as float32 holds them
+    ):
+        return working._replace(trust=working.trust[runs.order.argsort()])
+    return None
+
+
+def _has_settled(last: Sweep, sweep: Sweep, following: Working) -> bool:
+    before, least = sweep.working, MIN_NOISE * sweep.scaling.scale**2
+    points = (following.latent - before.latent).square() / (following.doubt + least)
+    moved = fetch(
+        trust=(following.trust - before.trust).abs().max(),
+        points=points.mean().sqrt() * (not sweep.family.is_linear),
+        variances=((sweep.variance + 1e-300) / (last.variance + 1e-300))
+        .log()
+        .square()
+        .mean()
+        .sqrt(),
+        worth=(following.worth / before.worth).log().abs().max(),
+    )
+    noise = max(moved.variances, moved.worth)
+    return bool(moved.trust < _TRUST and moved.points < _POINTS and noise < _VARIANCES)
+
+
+def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
+    evidence, family, trust = sweep.evidence, sweep.family, sweep.working.trust
+    setup, runs, latent, shifts = evidence.setup, evidence.runs, sweep.posterior(), None
+    if len(runs.labels):
+        typical = latent.mean(runs.X[:: 1 + len(runs.X) // 256]).quantile(0.5)
+        shifts = Shifts.of(sweep.solution, runs.labels, sweep.scaling.scale, family, typical)
+        latent = latent.retargeted(offset=latent.offset + shifts.average)
+    recurring, stray = None, 1 - trust
+    if stray.any():
+        expected, shift = family.link.mean(working_points(sweep)[0]), added_shifts(sweep)
+        recurring, stray = learn_recurring(
+            setup, runs, trust, expected[runs.cell], shift[runs.cell]
+        )
+    noise = sweep.noise.noise
+    if isinstance(noise, LogNoise) and isinstance(noise.posterior, ExactPosterior):
+        noise = LogNoise(noise.posterior.compact())
+    outside = (
+        sweep.level_doubt
+        * (sweep.scaling.scale * family.link.unit) ** 2
+        * (not family.shifts_inside)
+    )
+    return Belief(
+        latent=latent,
+        noise=noise,
+        X=data.X,
+        span=setup.inputs[1],
+        data=data,
+        run=RunModel(
+            family,
+            interaction=0.0 if shifts is None else shifts.interaction,
+            level_doubt=outside,
+            recurring=recurring,
+            noise_follows_mean=sweep.noise.follows_mean,
+            noise_is_given=evidence.known is not None,
+        ),
+        shifts=shifts,
+        failures=Failures.learn(setup, rows_of(data)),
+        copies=sweep.copies,
+        fitted=Fitted(runs, wild=stray > 0.5),
+    )

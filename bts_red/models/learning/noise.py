@@ -1,0 +1,127 @@
+"""One sweep's belief about the noise, from the residuals of the sweep before."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bts_red._device import fetch
+from bts_red._pooling import total
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.priors import Hyper
+from bts_red.models.learning.evidence import Evidence
+from bts_red.models.learning.state import Working
+from bts_red.models.likelihood.dispersion import Dispersion, fit_power
+from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.noise import LevelNoise, LogNoise, Noise, VarianceNoise
+
+_MOST_DOUBT = 0.4  # about log φ: its level is fitted to all results, so it is never unknown
+
+
+class Effort(Enum):
+    """How far a sweep searches for hyperparameters."""
+
+    FIRST = "roughly, from several starts"
+    NEXT = "precisely, from the last"
+    NONE = "not at all"
+
+
+class NoiseFit(NamedTuple):
+    """The `noise`, its `value` at each condition, and the `family` with its fitted power.
+
+    Only a `LogNoise` leaves its level to be fitted with the other variances.
+    """
+
+    noise: Noise
+    value: Tensor
+    family: Family
+    hyper: Hyper | None = None
+
+    @property
+    def follows_mean(self) -> bool:
+        return isinstance(self.noise, LogNoise | LevelNoise)
+
+    def variance(self, mean: Tensor, condition: Tensor) -> Tensor:
+        """σ² of an ordinary run with this `mean` at this `condition`."""
+        value = self.value[condition]
+        return self.family.variance(mean, value) if self.follows_mean else value
+
+    def times(self, factor: Tensor) -> NoiseFit:
+        if not isinstance(self.noise, LogNoise):
+            return self
+        gp = self.noise.posterior
+        assert isinstance(gp, ExactPosterior)
+        noise = LogNoise(gp.retargeted(offset=gp.offset + factor.log()))
+        return self._replace(noise=noise, value=self.value * factor)
+
+    def doubt(self) -> Tensor:
+        """The posterior variance of log φ at each condition."""
+        gp = getattr(self.noise, "posterior", None)
+        if isinstance(self.noise, LogNoise) and isinstance(gp, ExactPosterior):
+            return (gp.noise * (1 - gp.noise * gp.precision)).clamp(0, _MOST_DOUBT)
+        # The paper's GP falls short where the noise is highest, by up to a factor of two.
+        return torch.full_like(self.value, _MOST_DOUBT * isinstance(self.noise, VarianceNoise))
+
+
+def fit_noise(
+    evidence: Evidence,
+    family: Family,
+    working: Working,
+    mean: Tensor,
+    guess: Tensor,
+    start: Hyper | None,
+    effort: Effort,
+) -> NoiseFit:
+    """At cells with this `mean`. `guess` is their σ² if the residuals say nothing yet."""
+    runs, setup = evidence.runs, evidence.setup
+    if evidence.known is not None:
+        return NoiseFit(evidence.known, evidence.known.estimate(runs.X), family)
+    if setup.noise_model == "variance" and (
+        fit := _as_published(evidence, family, working, start, effort)
+    ):
+        return fit
+    if family.is_binary:
+        level = LevelNoise(family.link.unit**2)
+        return NoiseFit(level, level.estimate(runs.X), family)
+
+    dof, log_steepness = working.dof * working.worth, family.link.steepness(mean).log()
+    power = fit_power(family, log_steepness, working.squares * working.worth, dof)
+    shape = (power * log_steepness).exp()
+    squares, dof = (
+        total(column, runs.condition, len(runs.X))
+        for column in (working.squares * working.worth / shape, dof)
+    )
+    host = fetch(power=power, squares=squares.sum(), dof=dof.sum(), guess=(guess / shape).median())
+    typical = float(host.squares / host.dof if host.squares > 0 else host.guess)
+    ratio = ((squares + 1e-6 * typical) / (dof + 1e-6) / typical).clamp_min(1e-8)
+    dispersion = Dispersion(setup, evidence.U, ratio, dof + 1e-6, typical)
+    hyper = None if effort is Effort.FIRST else start
+    if effort is Effort.NEXT:
+        hyper = dispersion.fit_logs(start)
+    gp = dispersion.of_logs(hyper or dispersion.first_guess())
+    value = (gp.offset + gp.residual - gp.noise * gp.alpha).exp()
+    return NoiseFit(LogNoise(gp), value, replace(family, power=float(host.power)), hyper)
+
+
+def _as_published(
+    evidence: Evidence, family: Family, working: Working, start: Hyper | None, effort: Effort
+) -> NoiseFit | None:
+    """The GP on -σ², from the sample variances. None while no replicates differ."""
+    runs = evidence.runs
+    _, _, squares, dof = runs.by_condition(working.trust)
+    rows = dof.nonzero()[:, 0]
+    if len(runs.labels):  # what the blocks explain is no noise
+        squares, dof = (
+            total(v, runs.condition, len(runs.X)) for v in (working.squares, working.dof)
+        )
+    squares, dof = squares[rows], dof[rows].clamp_min(1e-6)
+    if not (typical := float(squares.sum() / dof.sum().clamp_min(1e-6))):
+        return None
+    dispersion = Dispersion(evidence.setup, evidence.U[rows], squares / dof / typical, dof, typical)
+    gp, hyper = dispersion.of_variances(start, search=effort is not Effort.NONE)
+    noise = VarianceNoise(gp.compact())
+    return NoiseFit(noise, noise.estimate(runs.X), family, hyper)

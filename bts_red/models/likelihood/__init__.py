@@ -1,0 +1,1 @@
+"""How one run scatters around its mean: the family, the dispersion, accidents and failures."""

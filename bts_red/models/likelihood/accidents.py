@@ -1,0 +1,122 @@
+"""Which rows are accidents: a run is ordinary or, with some chance, comes from elsewhere.
+
+An ordinary residual is Student's t, whose tails are learned. An accident may be any value, and is
+the likelier the nearer it is to the other accidents.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._device import fetch
+from bts_red._pooling import group_rows
+from bts_red._random import subset
+from bts_red._screen import screen
+from bts_red.models.runs import Runs
+
+_LONE = 0.3  # of the others' range. This only nominates: the fit then clears or confirms
+_TAILS = np.array([0.0, 1 / 8, 1 / 4, 1 / 3])  # one over the degrees of freedom
+_RATES = np.geomspace(0.001, 0.25, 7)
+_CLEAN_RUNS = 20  # the prior on the rate is as if this many had been ordinary
+_LEAST_SCALE = 0.5  # of the residuals' robust spread, over the fitted one
+_UNSURE = 0.2  # a row whose chance is within this of 0 or 1 counts in full, or not at all
+_MAX_JUDGED = 4096  # rows, for the rate and the tails
+
+
+class Surprise(NamedTuple):
+    """How far each row is from what all the others predict.
+
+    Attributes:
+        gap: That distance, in the user's units.
+        sd: Its standard deviation.
+        z: The distance in standard deviations, with the family's skew taken out.
+        from_replicates: The same from its trusted replicates alone; infinite if it has none.
+        doubt: The variance of the log of the variance that those rest on.
+    """
+
+    gap: Tensor
+    sd: Tensor
+    z: Tensor
+    from_replicates: Tensor
+    doubt: Tensor
+
+
+def first_trust(runs: Runs, step: float) -> Tensor:
+    """0 for the rows that need no model to stand out, and that would wreck a first fit; else 1."""
+    finest = group_rows(runs.block)[1][runs.cell] if len(runs.labels) else 0 * runs.cell
+    host = fetch(group=runs.group, y=runs.sums.mean, single=runs.single, block=finest)
+    y, single, group, block = (
+        host.y,
+        host.single > 0,
+        host.group.astype(int),
+        host.block.astype(int),
+    )
+    gross = screen(group, y, single, block, _LONE)
+    far = _beyond_a_gap(y, single, step)
+    # Where accidents are many they vouch for each other, and pass the screen. They still show as a
+    # far minority that shares its conditions and its blocks with ordinary values.
+    far &= (np.bincount(block, far) <= np.bincount(block) / 2)[block]
+    hit, size = np.bincount(group, far), np.bincount(group)
+    agreeing = (hit == size) & (size > 1)
+    if ((hit > 0) & (hit < size)).sum() > agreeing.sum():
+        gross = (gross & ~(hit > 0)[group]) | (far & ~(agreeing & (size > 2))[group])
+    return torch.from_numpy(1.0 - gross).to(finest.device)
+
+
+def _beyond_a_gap(y: np.ndarray, single: np.ndarray, step: float) -> np.ndarray:
+    """The values past the first gap, on either side, that is wider than all that comes before."""
+    far, (low, high) = np.zeros(len(y), dtype=bool), np.quantile(y, [1 / 3, 2 / 3])
+    for values, start, other in ((y, high, low), (-y, -low, -high)):
+        outer = np.sort(np.append(values[values > start], start))
+        gaps = np.diff(outer) > 2 * np.maximum(outer[:-1] - other, step)
+        if gaps.any():
+            far |= values > outer[gaps.argmax()]
+    return far & single
+
+
+def next_trust(runs: Runs, trust: Tensor, surprise: Surprise, step: float) -> Tensor:
+    """Each row's chance of being ordinary, which is exactly 0 or 1 unless it is in real doubt."""
+    y, z = runs.sums.mean, surprise.z
+    # Accidents hide each other by inflating the fitted noise, and a given noise may be too low.
+    judged = subset(len(z), _MAX_JUDGED, z.device)
+    scale = z[judged].sort().values[(2 * len(judged)) // 3].clamp_min(_LEAST_SCALE)
+    # Replicates that agree vouch for each other, and one step of a coarse scale is never far.
+    z = (z.minimum(surprise.from_replicates) / scale).minimum(surprise.gap.abs() / (step + 1e-300))
+    sd = (surprise.sd * scale).clamp_min(step)
+    trusted = y.where(trust > 0, y[trust.argmax()])
+    reach = ((trusted.max() - trusted.min()) / sd).clamp_min(4.0)
+    accident = _accident_density(y, 1 - trust, sd, 1 / (2 * (reach + z))).log()
+
+    tails, rates = (torch.from_numpy(grid).to(z) for grid in (_TAILS, _RATES))
+    ordinary = _student(z, 1 / (tails[:, None] + surprise.doubt / 2 + 1e-3))
+    ratio = (accident - ordinary).clamp_max(50.0).exp().where(runs.single, 0.0)  # tails x rows
+    mixture = (1 - rates + rates * ratio[:, judged, None]).log()
+    fit = (ordinary.maximum(accident - 50.0)[:, judged, None] + mixture) * runs.single[judged, None]
+    weights = (
+        (fit.sum(1) + _CLEAN_RUNS * (-rates).log1p()).flatten().softmax(0).reshape(len(tails), -1)
+    )
+    odds = ratio * ((weights + 1e-300) @ (rates / (1 - rates)) / (weights + 1e-300).sum(1))[:, None]
+    chance = weights.sum(1) @ (1 / (1 + odds))
+    return ((chance - _UNSURE) / (1 - 2 * _UNSURE)).clamp(0, 1)
+
+
+def _accident_density(y: Tensor, accident: Tensor, sd: Tensor, broad: Tensor) -> Tensor:
+    """The density of each row as an accident, in units of its `sd`."""
+    known = y.where(accident > 0.5, torch.nan)
+    usual, others = (
+        known.nanquantile(0.5).nan_to_num(),
+        (accident.sum() - accident - 1).clamp_min(0),
+    )
+    spread = (1.5 * (known - usual).abs().nanmedian().nan_to_num()).maximum(sd.median())
+    alike = (-(((y - usual) / spread) ** 2) / 2).exp() * sd / spread / math.sqrt(2 * math.pi)
+    return broad.lerp(alike, others / (others + 4) * 0.8)
+
+
+def _student(z: Tensor, dof: Tensor) -> Tensor:
+    """The log density of Student's t, with its normalizing constant to the first order in 1/dof."""
+    return -(dof + 1) / 2 * (z.square() / dof).log1p() - math.log(2 * math.pi) / 2 - 1 / (4 * dof)

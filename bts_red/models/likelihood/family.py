@@ -1,0 +1,112 @@
+"""A family: a link, and how the variance of a run follows its mean."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red.models.likelihood.links import Identity, Link, Logistic
+
+# Gauss-Hermite nodes. They reach 2.9 sds: far enough for a mean and a variance, and not so far
+# that a remote chance of being deep in a tail outweighs all that is known.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+# The deviance's integrand falls fast where the variance grows fast, so its nodes crowd the start.
+_EDGES = np.append(0.0, np.geomspace(1e-4, 1, 12))
+
+
+def quadrature(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """Points along a new last dimension, and their weights, for an average over a normal."""
+    nodes, weights = (torch.from_numpy(v).to(mean) for v in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
+    return mean[..., None] + variance.sqrt()[..., None] * nodes, weights
+
+
+@dataclass(frozen=True)
+class Family:
+    """A run with the mean μ has the variance φ V(μ), where V is the link's slope to the `power`.
+
+    Under the log link, a power of 1 is the variance of counts and 2 that of a constant relative
+    error. Under the logit link, 1 is that of a binomial. `step` is the values' resolution.
+    """
+
+    name: str = "normal"
+    link: Link = Identity()  # noqa: RUF009
+    power: float = 0.0
+    step: float = 0.0
+
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.link, Identity)
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(map(math.isfinite, self.link.bounds))
+
+    @property
+    def shifts_inside(self) -> bool:
+        """Whether blocks shift the latent scale. Beside a tail, they shift the values."""
+        return self.is_linear or self.is_bounded
+
+    @property
+    def is_binary(self) -> bool:
+        """If so, the mean alone fixes the variance."""
+        return isinstance(self.link, Logistic) and self.step >= self.link.unit
+
+    def linearize(self, latent: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the slope, each averaged over a latent value with the variance `doubt`.
+
+        The average is weighted as the quasi-likelihood's score is, by slope / V. Otherwise a fit
+        that follows its own data would leave the level too low.
+        """
+        if self.is_linear:
+            return latent, torch.ones_like(latent)
+        points, weights = quadrature(latent, doubt)
+        means, slopes = self.link.mean(points), self.link.slope(points)
+        weights = weights * self.link.steepness(means) ** (1 - self.power)
+        weights = weights / weights.sum(-1, keepdim=True)
+        return (means * weights).sum(-1), (slopes * weights).sum(-1)
+
+    def shift_slope(self, slope: Tensor) -> Tensor:
+        """The user's units in one unit of a block's effect, where the link has this `slope`."""
+        return slope if self.is_bounded else torch.full_like(slope, self.link.unit)
+
+    def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        """φ V(μ), within what is possible.
+
+        Values that are either on a bound or a step away vary at least as much as a coin does, and
+        values between two bounds at most that much.
+        """
+        if self.is_linear:
+            return dispersion
+        variance = dispersion * self.link.steepness(mean) ** self.power
+        if self.is_bounded:
+            low, high = self.link.bounds
+            near = (mean - low).minimum(high - mean).clamp_min(1e-12 * self.step)
+            variance = variance.maximum(near * (self.step - near))
+        if isinstance(self.link, Logistic):
+            variance = variance.minimum(self.link.unit**2 * self.link.steepness(mean))
+        return variance
+
+    def deviance(self, y: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
+        """2 ∫ (y - t) / variance(t) dt from the mean to y: a squared residual with no skew."""
+        gap = y - mean
+        if self.is_linear:
+            return gap.square() / dispersion
+        middle = (_EDGES[1:] + _EDGES[:-1]) / 2
+        nodes, weights = (
+            torch.from_numpy(v).to(y) for v in (middle, np.diff(_EDGES) * (1 - middle))
+        )
+        variance = self.variance(mean[:, None] + gap[:, None] * nodes, dispersion[:, None])
+        return 2 * gap.square() * (variance.clamp_min(1e-300).reciprocal() @ weights)
+
+    def interior(self, means: Tensor) -> Tensor:
+        """Observed `means` on the latent scale. Those on a bound go halfway to the next."""
+        if not self.is_bounded:
+            return self.link.latent(means)
+        low, high = self.link.bounds
+        room = (means - low).minimum(high - means)
+        margin = room.where(room > 0, self.link.unit / 2).min() / 2
+        return self.link.latent(means.clamp(low + margin, high - margin))

@@ -1,0 +1,95 @@
+"""Accidents that recur, which are part of the response.
+
+Stray accidents come at a low rate that is the same everywhere: they are errors of measurement. A
+rate above that background belongs to the conditions, and moves their mean and their variance.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+from torch import Tensor
+
+from bts_red._device import fetch
+from bts_red._pooling import total
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.likelihood.rates import Rate
+from bts_red.models.runs import Runs
+from bts_red.models.setup import Setup
+
+_STRAY_RATES = np.geomspace(0.002, 0.03, 6)  # all equally likely
+_BACKGROUND = (0.02, 0.05)  # a lower rate cannot be told from none, and a higher one is not stray
+_EVIDENCE = (0.5, 2.5)  # nats over stray accidents, between which recurring ones fade in
+_FEW = 2  # accidents that may always be chance; twice as many can be a pattern
+_UNLIKE = 4.0  # robust sds from the other accidents, past which one is stray wherever it is
+
+
+class Recurring(NamedTuple):
+    """The `log_odds` of an accident, and what one gives: `level` + `follows` × the ordinary mean.
+
+    A crash to a floor does not follow the ordinary mean, and a fixed loss does in full. `variance`
+    is that of accidents around it, and `credence` how far their recurring is believed.
+    """
+
+    log_odds: ExactPosterior
+    background: float
+    credence: float
+    level: float
+    follows: float
+    variance: float
+
+    def share(self, usual_odds: Tensor) -> Tensor:
+        """The share of accidents that belong to a condition whose estimated log odds are these."""
+        return self.credence * (1 - (self.background / usual_odds.sigmoid()).clamp_max(1) ** 2)
+
+    def depth(self, ordinary: Tensor) -> Tensor:
+        """How far an accident lies from the `ordinary` mean."""
+        return self.level + (self.follows - 1) * ordinary
+
+    def mixed_variance(self, ordinary: Tensor, variance: Tensor, risk: Tensor) -> Tensor:
+        """The variance of a run that is an accident with the chance `risk`."""
+        return (1 - risk) * (variance + risk * self.depth(ordinary) ** 2) + risk * self.variance
+
+
+def learn_recurring(
+    setup: Setup, runs: Runs, trust: Tensor, expected: Tensor, shift: Tensor
+) -> tuple[Recurring | None, Tensor]:
+    """What recurs, if anything, and each row's chance of being a stray accident.
+
+    `expected` is the ordinary mean at each row's condition, and `shift` what its blocks add.
+    """
+    accident = 1 - trust
+    if float(accident.sum()) <= _FEW:
+        return None, accident
+    rows = accident.nonzero()[:, 0]
+    host = fetch(y=(runs.sums.mean - shift)[rows], expected=expected[rows], weight=accident[rows])
+    weight = host.weight * _alike(host.y - host.expected)
+    hits = accident.index_put((rows,), accident.new_tensor(weight))
+    counts = (total(column, runs.group, len(runs.X)) for column in (hits, runs.sums.n))
+    rate = Rate.learn(setup, runs.X, *counts)
+    lead = np.log(len(_STRAY_RATES)) - logsumexp(-rate.lead_over(_STRAY_RATES))
+    credence = float(np.interp(lead, _EVIDENCE, (0, 1)) * np.clip(weight.sum() / _FEW - 1, 0, 1))
+    if not credence:
+        return None, accident
+
+    centre, usual = (np.average(v, weights=weight) for v in (host.expected, host.y))
+    x, y = host.expected - centre, host.y - usual
+    follows = float(np.clip(weight @ (x * y) / (weight @ x**2 + 1e-300), 0, 1))
+    recurring = Recurring(
+        rate.log_odds,
+        background=float(np.clip(rate.background, *_BACKGROUND)),
+        credence=credence,
+        level=float(usual - follows * centre),
+        follows=follows,
+        variance=float(np.average((y - follows * x) ** 2, weights=weight)),
+    )
+    return recurring, accident - hits * recurring.share(rate.log_odds.mean(runs.X))[runs.group]
+
+
+def _alike(depth: np.ndarray) -> np.ndarray:
+    """Which accidents are of the usual size, within a factor or so of the others."""
+    size = np.arcsinh(depth / (np.median(np.abs(depth)) + 1e-300))
+    distance = np.abs(size - np.median(size))
+    return distance <= max(1.0, _UNLIKE * 1.5 * np.median(distance))

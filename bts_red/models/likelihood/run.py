@@ -1,0 +1,106 @@
+"""The mean and the variance of one run in the user's units, from the model's latent functions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bts_red.models.likelihood.family import Family, quadrature
+from bts_red.models.likelihood.recurring import Recurring
+
+
+class Risk(NamedTuple):
+    """The posterior `mean` and `variance` of the log odds of an accident, at some points."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class RunModel:
+    """Every method works element by element, on estimates and on draws alike.
+
+    Attributes:
+        interaction: The variance of a condition's own response to a run's blocks.
+        level_doubt: The variance of what adds to every mean, outside the link.
+        recurring: The accidents that are part of the response, if any.
+        noise_follows_mean: Whether the noise is a dispersion φ, which V multiplies.
+        noise_is_given: Whether the user stated it, and so nothing is added to it.
+    """
+
+    family: Family = Family()  # noqa: RUF009
+    interaction: float = 0.0
+    level_doubt: float = 0.0
+    recurring: Recurring | None = None
+    noise_follows_mean: bool = False
+    noise_is_given: bool = True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the latent f is the mean itself."""
+        return self.family.is_linear and self.recurring is None
+
+    def risk(self, odds: Tensor, usual_odds: Tensor) -> Tensor:
+        """The chance of a recurring accident at these log `odds`, estimated as `usual_odds`."""
+        assert self.recurring is not None
+        return self.recurring.share(usual_odds) * odds.sigmoid()
+
+    def mean(self, latent: Tensor, risk: Tensor | None = None) -> Tensor:
+        ordinary = self.family.link.mean(latent)
+        if self.recurring is None or risk is None:
+            return ordinary
+        return ordinary + risk * self.recurring.depth(ordinary)
+
+    def variance(self, latent: Tensor, noise: Tensor, risk: Tensor | None = None) -> Tensor:
+        if self.noise_is_given:
+            return noise
+        family, ordinary = self.family, self.family.link.mean(latent)
+        variance = family.variance(ordinary, noise) if self.noise_follows_mean else noise
+        if self.interaction and not family.is_binary:
+            variance = variance + self.interaction * self.shift_slope(latent) ** 2
+        if self.recurring is None or risk is None:
+            return variance
+        return self.recurring.mixed_variance(ordinary, variance, risk)
+
+    def shift_slope(self, latent: Tensor) -> Tensor:
+        return self.family.shift_slope(self.family.link.slope(latent))
+
+    def moments(self, mean: Tensor, variance: Tensor, odds: Risk | None) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of the mean, from those of the latent f."""
+        if not self.family.is_linear:
+            points, weights = quadrature(mean, variance)
+            mean, variance = _mean_and_variance(self.family.link.mean(points), weights)
+        if self.recurring is None or odds is None:
+            return mean, variance + self.level_doubt
+        risk, doubt = self.risk_moments(odds)
+        depth, kept = self.recurring.depth(mean), 1 + risk * (self.recurring.follows - 1)
+        return mean + risk * depth, variance * kept**2 + doubt * depth**2 + self.level_doubt
+
+    def risk_moments(self, odds: Risk) -> tuple[Tensor, Tensor]:
+        points, weights = quadrature(*odds)
+        return _mean_and_variance(self.risk(points, odds.mean[..., None]), weights)
+
+    def to_latent(
+        self, y: Tensor, noise: Tensor, mean: Tensor, variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """An ordinary result and its variance on the latent scale, where f has these moments.
+
+        The link is taken as straight between f's mean and the result, as far as that can move f.
+        """
+        link = self.family.link
+        if self.family.is_linear:
+            return y, noise
+        gap = link.latent(y) - mean
+        apart = gap.abs() > 1e-6
+        secant = torch.where(apart, (y - link.mean(mean)) / gap.where(apart, 1.0), link.slope(mean))
+        point = mean + gap * variance / (variance + noise / secant**2)
+        slope = link.slope(point)
+        return point + (y - link.mean(point)) / slope, noise / slope**2
+
+
+def _mean_and_variance(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    mean = values @ weights
+    return mean, (values - mean[..., None]).square() @ weights

@@ -1,0 +1,104 @@
+"""The successful rows of the data, sorted into cells: the runs of one condition in one block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._checks import InputError
+from bts_red._pooling import Sums, pool
+from bts_red.data import ReplicateData, rows_of
+
+MAX_BLOCKS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """`N` rows of results, in `cells` that belong to the conditions `X`.
+
+    Attributes:
+        row: Each row's place among the rows that the user gave.
+        cell: Its cell.
+        sums: Its count, mean and squares.
+        condition: Each cell's condition.
+        block: `cells x kinds` indices into `labels`, for each kind that has two blocks or more.
+        labels: `k x 2`: each block's column in the user's `block`, and its number there.
+        in_one_block: Whether the rows name their block, and it is the same for all.
+    """
+
+    X: Tensor
+    row: Tensor
+    cell: Tensor
+    sums: Sums
+    condition: Tensor
+    block: Tensor
+    labels: Tensor
+    in_one_block: bool
+
+    @classmethod
+    def of(cls, data: ReplicateData, blocks: bool = True) -> Runs:
+        rows = rows_of(data)
+        row = rows.succeeded.nonzero()[:, 0]
+        cell, kinds = rows.group[row], rows.block.shape[1] * blocks
+        if len(rows.X) > len(data):
+            cell = cell.unique(return_inverse=True)[1]
+        condition = torch.arange(len(data), device=row.device)
+        block, labels = row.new_zeros(len(data), 0), row.new_zeros(0, 2)
+        for kind in range(kinds):
+            numbers, index = rows.block[row, kind].unique(return_inverse=True)
+            if len(numbers) > 1:  # each cell splits by this kind of block
+                keys, cell = (cell * len(numbers) + index).unique(return_inverse=True)
+                parent, own = keys // len(numbers), keys % len(numbers) + len(labels)
+                condition, block = condition[parent], torch.cat([block[parent], own[:, None]], 1)
+                labels = torch.cat([labels, torch.stack([0 * numbers + kind, numbers], 1)])
+        if len(labels) > MAX_BLOCKS:
+            raise InputError(
+                f"`data` has {len(labels):,} blocks, past the limit of {MAX_BLOCKS:,}. A block is "
+                "a group of runs, such as a plate or a day."
+            )
+        in_one_block = kinds > 0 and not len(labels)
+        return cls(data.X, row, cell, rows.sums.at(row), condition, block, labels, in_one_block)
+
+    @cached_property
+    def group(self) -> Tensor:
+        """Each row's condition."""
+        return self.condition[self.cell]
+
+    @cached_property
+    def single(self) -> Tensor:
+        """Whether a row is one replicate, and no summary."""
+        return self.sums.n == 1
+
+    @cached_property
+    def order(self) -> Tensor:
+        """The rows by cell and then by value, which is the same however they were given."""
+        by_value = self.sums.mean.argsort(stable=True)
+        return by_value[self.cell[by_value].argsort(stable=True)]
+
+    def by_cell(self, trust: Tensor) -> Sums:
+        """The sums of each cell, in which each row counts by its `trust`, from 0 to 1."""
+        return self._pool(trust, self.cell, len(self.condition))
+
+    def by_condition(self, trust: Tensor) -> Sums:
+        return self._pool(trust, self.group, len(self.X))
+
+    def _pool(self, trust: Tensor, group: Tensor, size: int) -> Sums:
+        n, mean, squares, dof = self.sums
+        kept = trust.nonzero()[:, 0]  # the others may be large enough to ruin any sum
+        weighted = Sums(trust * n, mean, trust * squares, trust * (dof + 1) - 1)
+        return pool(weighted.at(kept), group[kept], size)
+
+
+def resolution(values: np.ndarray) -> float:
+    """The usual step from a value to the next one on the way to the commonest.
+
+    It is 1 for counts and scores, also if a few of them are odd, and next to 0 for measurements.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 2:
+        return 0.0
+    return float(np.median(np.repeat(np.diff(distinct), np.delete(counts, counts.argmax()))))

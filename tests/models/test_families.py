@@ -1,0 +1,189 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+import torch
+from botorch.models import ModelList
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import beta
+from torch.testing import assert_close
+
+from benchmarks.calibration.kinds import KINDS
+from benchmarks.calibration.trial import fit_sample
+from bts_red import ReplicateData, ReplicateGP, potential_gain, ranking, recommend
+from bts_red.models.face.replicate_gp import own_belief
+from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.links import Exponential, Logistic
+from tests.helpers import cube, fit, line, simulate, tensor, uniform
+
+LOG = Exponential(0.0, 1.0, 1.0, -np.inf, 50.0)
+
+
+def sample(kind, seed=0):
+    return KINDS[kind](np.random.default_rng(seed))
+
+
+def summary(model, maximize=True):
+    ranks = ranking(model, maximize=maximize, interval=0.9)
+    return ranks.mean, ranks.low, ranks.high, ranks.sem, ranks.noise_var, ranks.p_best
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        ("normal", "normal"),
+        ("uneven_noise", "normal"),
+        ("typos", "normal"),
+        ("lognormal", "positive"),
+        ("durations", "positive"),
+        ("counts", "count"),
+        ("successes", "proportion"),
+        ("percentages", "proportion"),
+    ],
+)
+def test_the_default_finds_the_family(kind, name):
+    assert [f"family={name!r}" in repr(fit_sample(sample(kind, s))) for s in range(3)] == [True] * 3
+
+
+def test_a_named_family_overrides_the_choice_and_robust_false_makes_none():
+    skewed = sample("lognormal")
+    for options, name in (
+        ({"family": "normal"}, "normal"),
+        ({"robust": False}, "normal"),
+        ({"robust": False, "family": "count"}, "count"),
+    ):
+        assert own_belief(fit_sample(skewed, **options)).run.family.name == name
+
+
+@pytest.mark.parametrize(
+    ("family", "values", "message"),
+    [
+        ("positive", [1, 2, -0.5, 3], "one sign, got -0.5 in row 2"),
+        ("count", [-1, -2, -3, 2], "one sign, got 2 in row 3"),
+        ("proportion", [20, 120, 60, 3], "from 0 to 100, got 120 in row 1"),
+        ("poisson", [1, 2, 3, 4], "`family` must be one of"),
+    ],
+)
+def test_values_that_a_named_family_cannot_have_are_refused(family, values, message):
+    with pytest.raises(ValueError, match=message):
+        fit(line(4), tensor(values), family=family)
+
+
+@pytest.mark.parametrize(
+    ("family", "theirs", "draw"),
+    [
+        ("positive", sm.families.Gamma(sm.families.links.Log()), lambda r, m: r.gamma(2, m / 2)),
+        ("count", sm.families.Poisson(), lambda r, m: r.poisson(m)),
+        ("proportion", sm.families.Binomial(), lambda r, m: r.random(len(m)) < m / (1 + m)),
+    ],
+)
+def test_with_ample_data_a_family_gives_the_estimates_of_statsmodels_glm(family, theirs, draw):
+    kind, rng = np.arange(6).repeat(400), np.random.default_rng(0)
+    y = 1.0 * draw(rng, np.array([0.2, 3, 0.6, 6, 1.5, 0.35])[kind])
+    glm = smf.glm("y ~ C(kind)", pd.DataFrame({"y": y, "kind": kind}), family=theirs).fit()
+    expected = glm.get_prediction(pd.DataFrame({"kind": range(6)})).summary_frame()
+    ours = fit(tensor(np.eye(6)[kind]), tensor(y), family=family).posterior(torch.eye(6).double())
+    assert (np.abs(ours.mean[:, 0].numpy() - expected["mean"]) < 0.3 * expected["mean_se"]).all()
+    assert ours.variance[:, 0].sqrt().tolist() == pytest.approx(list(expected["mean_se"]), rel=0.13)
+
+
+def test_the_deviance_is_that_of_statsmodels():
+    y, mean = tensor([0.05, 0.7, 1.0, 4.0, 300.0]), tensor([1.0, 1.0, 1.2, 0.5, 2.0])
+    for power, theirs in ((1.0, sm.families.Poisson()), (2.0, sm.families.Gamma())):
+        ours = Family("positive", LOG, power).deviance(y, mean, torch.ones_like(y))
+        assert ours.tolist() == pytest.approx(
+            theirs.resid_dev(y.numpy(), mean.numpy()) ** 2, rel=0.3
+        )
+
+
+def test_blocks_that_multiply_leave_the_estimates_at_the_mean_over_them():
+    X, plate = line(6).repeat_interleave(120, 0), torch.arange(720) % 4
+    factors = tensor([0.25, 0.5, 1.25, 2.0])
+    Y = (1 + 3 * X[:, 0]) * factors[plate] * (0.7 + 0.6 * uniform(720))
+    model = fit(X, Y, plate)
+    median = model.posterior(line(6)).quantile(tensor(0.5))
+    assert_close(median, 1 + 3 * line(6), atol=0, rtol=0.05)
+    assert_close(model.block_shifts()[1], 2.5 * (factors - 1), atol=0.15, rtol=0)
+
+
+@settings(max_examples=14)
+@given(
+    st.sampled_from(["lognormal", "counts", "successes", "divergence", "crashes", "scaled_plates"]),
+    st.sampled_from([-1.0, 370.0, -2e-7, 1e9]),
+    st.integers(0, 50),
+)
+def test_negating_or_rescaling_changes_nothing(kind, factor, seed):
+    plain = sample(kind, seed)
+    mean, low, high, sem, noise, p_best = summary(
+        fit_sample(replace(plain, y=factor * plain.y)), factor > 0
+    )
+    ends = (low, high) if factor > 0 else (high, low)
+    undone = (mean / factor, *(end / factor for end in ends), sem / abs(factor), noise / factor**2)
+    expected = summary(fit_sample(plain))
+    assert_close(undone, expected[:5], atol=0.01 * float(expected[3].min()), rtol=0.01)
+    assert_close(p_best, expected[5], atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize(("kind", "whole"), [("successes", 1), ("percentages", 100), ("errors", 1)])
+def test_a_share_and_what_it_lacks_agree(kind, whole):
+    plain = sample(kind) if kind in KINDS else sample("durations")
+    plain = plain if kind in KINDS else replace(plain, y=plain.y / 200)
+    mean, low, high, *rest = summary(fit_sample(replace(plain, y=whole - plain.y)), False)
+    assert not own_belief(fit_sample(plain)).run.is_linear
+    undone = (whole - mean, whole - high, whole - low, *rest)
+    assert_close(undone, summary(fit_sample(plain)), atol=1e-4 * whole, rtol=1e-3)
+
+
+def test_ten_successes_in_ten_promise_nothing_above_one():
+    X = line(6).repeat_interleave(10, 0)
+    model = fit(
+        X, (torch.arange(60) % 10 < tensor([2, 4, 5, 7, 9, 10]).repeat_interleave(10)) * 1.0
+    )
+    best = recommend(model, interval=0.999)
+    assert 0 < best.low < best.mean < best.high < 1
+    assert best.low + potential_gain(model, bounds=cube(1)) < 1
+    draws = model.posterior(uniform(20, 1)).rsample(torch.Size([500]))
+    assert draws.min() > 0 and draws.max() < 1
+
+
+def test_one_rate_alone_has_about_the_interval_of_jeffreys():
+    best = recommend(fit(line(1).repeat(40, 1), (torch.arange(40) < 8) * 1.0), interval=0.95)
+    assert [best.low, best.high] == pytest.approx(beta(8.5, 32.5).interval(0.95), abs=0.025)
+
+
+def test_summaries_of_successes_give_the_fit_of_their_raw_values():
+    raw = fit_sample(sample("successes"))
+    data = ReplicateData.from_summary(raw.data.X, raw.data.mean, raw.data.var, raw.data.n)
+    summed = ReplicateGP(data, bounds=cube(data.X.shape[1])).fit()
+    assert_close(summary(summed), summary(raw), atol=1e-6, rtol=0)
+
+
+def test_an_answer_that_is_sure_of_a_rare_defects_limit_keeps_it():
+    X, broken = line(30).repeat_interleave(20, 0), []
+    gain = fit(*simulate(line(30), 2, lambda X: X[:, 0], lambda X: 0.01))
+    for seed in range(20):
+        defects = fit(X, (uniform(600, seed=seed) < 0.01 + 0.15 * X[:, 0] ** 2) * 1.0)
+        ranks = ranking(
+            ModelList(gain, defects),
+            objective=lambda Y: Y[..., 0],
+            constraints=[lambda Y: Y[..., 1] - 0.05],
+        )
+        broken += [0.01 + 0.15 * ranks.X[0] ** 2 > 0.05] * bool(ranks.p_feasible[0] >= 0.95)
+    assert len(broken) >= 12 and sum(broken) <= 2
+
+
+@given(
+    st.sampled_from([LOG, Exponential(1.0, -1.0, 0.5, 0.0, 4.0), Logistic(-100.0, 100.0)]),
+    st.lists(st.floats(-12, 12), min_size=2, max_size=8),
+)
+def test_a_link_rises_keeps_its_bounds_and_can_be_undone(link, values):
+    latent = tensor(sorted(values)).requires_grad_()
+    mean = link.mean(latent)
+    assert (mean.diff() >= 0).all() and link.bounds[0] < mean.min() <= mean.max() < link.bounds[1]
+    assert_close(link.latent(mean), latent, atol=1e-8, rtol=1e-8)
+    assert_close(link.slope(latent), torch.autograd.grad(mean.sum(), latent)[0])
+    assert_close(link.unit * link.steepness(mean), link.slope(latent))
