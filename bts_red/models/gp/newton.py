@@ -17,7 +17,7 @@ from torch import Tensor
 
 from bts_red.models.gp.priors import Prior
 
-PRECISE, ROUGH = 3e-3, 0.05  # tolerances, in nats
+PRECISE, CLOSE, ROUGH = 1e-4, 3e-3, 0.05  # tolerances, in nats
 _MAX_EVALUATIONS = 80
 _FIRST_FITTED, MAX_FITTED = 250, 1000  # conditions; more than that hardly move the optimum
 _MAX_STEP = 1.5  # in any log parameter

@@ -23,7 +23,7 @@ from bts_red.models.effects.objective import Cells, MixedLikelihood, Parameters
 from bts_red.models.effects.shifts import level_doubt
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.low_rank import tractable
-from bts_red.models.gp.newton import MAX_FITTED, PRECISE, ROUGH, minimize
+from bts_red.models.gp.newton import CLOSE, MAX_FITTED, ROUGH, minimize
 from bts_red.models.gp.priors import MIN_CELL_NOISE, UNINFORMATIVE
 from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.noise import Effort, NoiseFit, fit_noise
@@ -256,6 +256,6 @@ def _search(
         replace(objective, prior=objective.prior.holding(held)),
         warm=first.theta if start is not None or keep_kernel else None,
         restart=effort is Effort.FIRST and not keep_kernel,
-        tolerance=ROUGH if effort is Effort.FIRST else PRECISE,
+        tolerance=ROUGH if effort is Effort.FIRST else CLOSE,
     )
     return Parameters.of(best.theta, dim)
