@@ -70,6 +70,4 @@ def _score_of(bound: float, quantiles: np.ndarray) -> np.ndarray:
     above = (quantiles <= bound).sum(0).clip(1, len(_SCORES) - 1)
     low, high = (np.take_along_axis(quantiles, row[None], 0)[0] for row in (above - 1, above))
     gap = (high - low).clip(1e-12 * np.abs(bound - low) + 1e-300)
-    return _SCORES[above - 1] + (_SCORES[1] - _SCORES[0]) * np.where(
-        bound == high, 1 + (low == high) * 1e3, (bound - low) / gap
-    )
+    return _SCORES[above - 1] + (_SCORES[1] - _SCORES[0]) * (bound - low) / gap

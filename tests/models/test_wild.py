@@ -173,3 +173,28 @@ def test_casting_or_moving_a_model_keeps_its_wild_rows_and_its_answer(size):
         assert [best.mean / expected.mean, best.sem / expected.sem] == pytest.approx(
             [1, 1], rel=1e-4
         )
+
+
+def test_the_long_side_of_skewed_noise_is_no_accident():
+    X, rng = line(15).repeat_interleave(60, 0), np.random.default_rng(0)
+    draws = [100 + X[:, 0] + tensor(rng.lognormal(size=900)) for _ in range(6)]
+    lost = [Y.mean() - fit(X, Y).posterior(line(15)).mean.mean() for Y in draws]
+    assert sum(lost) / 6 < 0.06  # the noise's mean is 1.65, of which the top 1% is 0.15
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tenth_of_runs_crashing_everywhere_counts_in_full(seed):
+    X, Y = simulate(line(15), 60, lambda X: 10 + 5 * X[:, 0], lambda X: 0.3, seed)
+    model = fit(X, Y * (uniform(900, seed=seed + 9) > 0.1))
+    best = recommend(model)
+    assert abs(best.mean - 0.9 * (10 + 5 * best.X)) < 3 * best.sem and best.noise_var > 8
+
+
+def test_conditioning_on_crashes_or_on_clean_runs_moves_their_rate():
+    model, x = fit(*crashing()), tensor([[0.85, 0.5]])
+    before, X = model.posterior(x).mean.item(), x.expand(40, 2)
+    for value, near in ((0.11, 0.45), (0.913, 0.73)):
+        Y = torch.full((40, 1), value)
+        alone, batched = (model.condition_on_observations(X, y).posterior(x) for y in (Y, Y[None]))
+        assert abs(alone.mean.item() - value) < abs(near - value) < abs(before - value)
+        assert alone.mean.item() == pytest.approx(batched.mean.item())

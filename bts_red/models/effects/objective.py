@@ -34,7 +34,7 @@ _INTERACTION_SHARE = 0.1
 LENGTHSCALE = LogNormal(0.18, 0.7)
 # Doubt about the parameters counts once for the means that it moves, and up to once more because
 # the variance at the fitted ones falls short. The priors make up the rest.
-_DOUBT_COUNTS = 1.5
+_DOUBT_COUNTS = 1.25
 
 
 class Parameters(NamedTuple):

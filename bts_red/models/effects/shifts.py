@@ -11,11 +11,10 @@ from torch import Tensor
 from bts_red._device import fetch
 from bts_red.models.effects.equations import Solution
 from bts_red.models.likelihood.family import Family
-from bts_red.models.likelihood.links import Exponential
 
 _SDS = np.geomspace(1e-6, 10, 120)  # of the shifts, as multiples of the spread of all results
-_NONE = 0.15  # the prior chance that blocks do not differ at all
-_HALF_NORMAL = _SDS * np.exp(-(_SDS**2) / 2)
+_NONE = 0.03  # the prior chance that blocks do not differ at all
+_HALF_NORMAL = _SDS * np.exp(-((_SDS / 1.5) ** 2) / 2)  # the blocks not seen may differ more
 _PRIOR = np.append(_NONE, (1 - _NONE) * _HALF_NORMAL[1:] / _HALF_NORMAL.sum())
 
 
@@ -50,12 +49,11 @@ class Shifts(NamedTuple):
         effects, average = scale * solution.effects[:k], typical.new_zeros(())
         link, slope = family.link, family.shift_slope(family.link.slope(typical))
         mean = slope * effects
-        if isinstance(link, Exponential) and family.is_bounded:  # blocks multiply the mean
-            factors = (link.sign * effects).exp()
-            means = factors @ members / members.sum(0)
-            average, factors = link.sign * means.log().sum(), factors / (members @ means)
-            slope = link.slope(typical + average)
-            mean, slope = link.sign * slope * (factors - 1), slope * factors
+        if family.is_bounded:  # a shift moves the mean more in one direction than in the other
+            means = link.mean(typical + effects)
+            averages = means @ members / members.sum(0)
+            average = (link.latent(averages) - typical).sum()
+            mean, slope = means - members @ averages, link.slope(typical + effects)
         host = fetch(blocks=members.sum(0), fitted=solution.variances)
         shifts, interactions = scale**2 * host.fitted.reshape(2, -1)
         # The coarsest kind stands for the round, whose results average over the finer blocks.
@@ -74,9 +72,9 @@ class Shifts(NamedTuple):
 def level_doubt(solution: Solution, num_blocks: int, spread: float) -> float:
     """The variance of the blocks' average shift, which every estimate of f shares.
 
-    No result tells the blocks' average from f, so it stays as uncertain as it is a priori:
-    a kind's variance over its number of blocks. Two plates that happen to agree say little of that
-    variance, so its posterior mean counts, under a half-normal prior on the sd, of scale `spread`.
+    No result tells it from f, so it stays as uncertain as it is a priori: a kind's variance over
+    its number of blocks. Two plates that happen to agree say little of that variance, so its
+    posterior mean counts, under a half-normal prior on the sd of about the results' `spread`.
     """
     design = solution.reduction.design
     host = fetch(

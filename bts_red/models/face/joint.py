@@ -14,9 +14,14 @@ from torch import Tensor
 
 from bts_red.models.belief import Belief
 from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.kernels import condition_key, same_condition
 from bts_red.models.gp.priors import MIN_NOISE
+from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.links import Logistic
+from bts_red.models.likelihood.run import RunModel
 
 _DENSE = 512  # points; past that, whoever wants only the variances must not pay for the rest
+_COIN = RunModel(Family("proportion", Logistic(0.0, 1.0)))  # whether a run is an accident
 
 
 class Fantasies(NamedTuple):
@@ -33,16 +38,24 @@ class Fantasies(NamedTuple):
     def followed_by(self, other: "Fantasies") -> "Fantasies":
         return Fantasies._make(_join(a, b, dim) for a, b, dim in zip(self, other, (-2, -1, -1)))
 
-    def on_latent_scale(self, belief: Belief) -> "Fantasies":
-        """As results of the latent f, in float64. Accidents count by what they add on average."""
-        X, Y, noise = (part.double() for part in self)
-        if belief.run.is_linear or not X.numel():
-            return Fantasies(X, Y, noise)
-        flat = X.reshape(-1, X.shape[-1])
-        mean, variance = belief.latent.moments(flat)
-        added = belief.run.mean(mean, belief.risk(flat)) - belief.run.mean(mean)
-        mean, variance, added = (part.reshape(X.shape[:-1]) for part in (mean, variance, added))
-        return Fantasies(X, *belief.run.to_latent(Y - added, noise, mean, variance))
+    def split(self, belief: Belief) -> tuple["Fantasies", "Fantasies | None"]:
+        """What they say of the latent f and, if accidents recur, of their log odds, in float64."""
+        (X, Y, noise), run = (part.double() for part in self), belief.run
+        if run.is_linear or not X.numel():
+            return Fantasies(X, Y, noise), None
+        flat, shape, of_odds = X.reshape(-1, X.shape[-1]), X.shape[:-1], None
+        mean, variance = (part.reshape(shape) for part in belief.latent.moments(flat))
+        key = condition_key(X.detach() / belief.span)
+        same, noise = same_condition(key, key), noise.clamp_min(1e-200)
+        if run.recurring is not None and (odds := belief.odds(flat)) is not None:
+            ordinary = run.variance(mean, belief.noise.estimate(flat).reshape(shape)) + 1e-200
+            noise = noise * ordinary / (belief.variance(flat).reshape(shape) + 1e-200)
+            estimate, doubt = run.moments(mean, variance, None)
+            usual, unsure = (part.reshape(shape) for part in odds)
+            hit, coin = run.recurring.chance(Y, estimate, noise + doubt, usual), usual.sigmoid()
+            of_odds = Fantasies(X, *_COIN.to_latent(hit, coin * (1 - coin), usual, unsure, same))
+            Y, noise = Y.lerp(estimate, hit), noise / (1 - hit).clamp_min(1e-9)
+        return Fantasies(X, *run.to_latent(Y, noise, mean, variance, same)), of_odds
 
 
 def joint_normal(

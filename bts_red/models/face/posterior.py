@@ -22,6 +22,8 @@ from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.likelihood.links import Exponential
 from bts_red.models.likelihood.run import Risk, RunModel
 
+_PLAIN = 3.0  # the log of the range over which amounts and counts commonly vary, which is no tail
+
 
 def posterior_at(
     belief: Belief, X: Tensor, noise: Tensor | None, fantasies: Fantasies | None
@@ -29,16 +31,17 @@ def posterior_at(
     """At `... x q x d` points, plus `noise`, in the user's units and the dtype of `X`."""
     gp, run = belief.latent, belief.run
     assert isinstance(gp, ExactPosterior)
-    mean, covariance = joint_normal(gp, X, fantasies and fantasies.on_latent_scale(belief))
+    of_f, of_odds = (None, None) if fantasies is None else fantasies.split(belief)
+    mean, covariance = joint_normal(gp, X, of_f)
     if run.is_linear:
         return GPyTorchPosterior(_normal(mean, covariance, gp.scale**2, X.dtype, noise))
     odds = None
     if run.recurring is not None:
         log_odds = run.recurring.log_odds
         every = X.expand(*mean.shape, -1)
-        odds = _normal(*joint_normal(log_odds, every), log_odds.scale**2, torch.float64)
+        odds = _normal(*joint_normal(log_odds, every, of_odds), log_odds.scale**2, torch.float64)
     latent = _normal(mean, covariance, gp.scale**2, torch.float64)
-    return ResponsePosterior(run, latent, X.dtype, odds, noise, belief.slopes.min())
+    return ResponsePosterior(run, latent, X.dtype, odds, noise, belief.slopes.quantile(0.1))
 
 
 class ResponsePosterior(GPyTorchPosterior):
@@ -47,7 +50,7 @@ class ResponsePosterior(GPyTorchPosterior):
     Code that needs a normal finds one with the same mean and variance as `distribution`. Deep in a
     tail, that variance would promise values far out on the side that the link all but shuts, and
     analytic acquisition functions would go there. So it is capped where the link is many times
-    steeper than its `flattest` slope among the tested conditions.
+    steeper than among its `flattest` tested conditions.
     """
 
     def __init__(
@@ -63,7 +66,7 @@ class ResponsePosterior(GPyTorchPosterior):
         mean, variance = replace(run, level_doubt=0.0).moments(latent.mean, latent.variance, risk)
         if isinstance(link := run.family.link, Exponential) and flattest is not None:
             # A normal k sds from a value exceeds it by about sd exp(-k² / 2) on average.
-            folds = (link.slope(latent.mean) / flattest).log()
+            folds = (link.slope(latent.mean) / flattest).log() - _PLAIN * run.family.is_bounded
             cap = (mean - link.origin).square() / (4 * folds.clamp_min(1e-3))
             variance = torch.where(folds > 0, variance.minimum(cap), variance)
         unit = variance.detach().max().clamp_min(1e-300) if variance.numel() else mean.new_ones(())

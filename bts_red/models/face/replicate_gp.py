@@ -263,8 +263,12 @@ class ReplicateGP(GPView):
         if self._fantasies is None:
             return belief
         assert isinstance(belief.latent, ExactPosterior)
-        latent = belief.latent.observing(*self._fantasies.on_latent_scale(belief))
-        return replace(belief, latent=latent, X=self.data.X, data=self.data, fitted=None)
+        (of_f, of_odds), run = self._fantasies.split(belief), belief.run
+        if run.recurring is not None and of_odds is not None:
+            log_odds = run.recurring.log_odds.observing(*of_odds)
+            run = replace(run, recurring=run.recurring._replace(log_odds=log_odds))
+        latent = belief.latent.observing(*of_f)
+        return replace(belief, latent=latent, run=run, X=self.data.X, data=self.data, fitted=None)
 
     def _shown(self) -> Belief:
         return self._fitted() if self.batch_shape else self._belief()

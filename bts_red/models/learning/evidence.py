@@ -15,6 +15,7 @@ from bts_red.models.effects.design import Design
 from bts_red.models.effects.objective import mixed_prior
 from bts_red.models.gp.priors import Prior
 from bts_red.models.learning.state import Working
+from bts_red.models.likelihood.choice import choose_family
 from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.noise import KnownNoise
 from bts_red.models.runs import Runs, resolution
@@ -62,6 +63,9 @@ class Evidence:
         host = fetch(y=self.runs.sums.mean, single=self.runs.single)
         return resolution(host.y[host.single > 0])
 
+    def family(self, trust: Tensor) -> Family:
+        return choose_family(self.setup, self.runs, trust, self.step, self.exact)
+
     def cells(self, trust: Tensor, family: Family) -> tuple[Sums, float]:
         """The cells' sums, and the share of a run's variance that its replicates seem to copy.
 
@@ -83,7 +87,7 @@ class Evidence:
     def first_working(self, trust: Tensor, family: Family) -> Working:
         """From the observed means, and the replicates within cells."""
         sums, _ = self.cells(trust, family)
-        conditions = self.runs.by_condition(trust).mean[self.runs.condition]
-        means = sums.mean.where(sums.n > 0, conditions) if family.is_bounded else conditions
-        latent = family.interior(means)
+        latent = family.interior(self.runs.by_condition(trust))[self.runs.condition]
+        if family.is_bounded:  # where the link takes the blocks' shifts too
+            latent = family.interior(sums).where(sums.n > 0, latent)
         return Working(trust, latent, 0 * latent, sums.squares, sums.dof, latent.new_ones(1))

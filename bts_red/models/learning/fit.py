@@ -8,16 +8,13 @@ from bts_red._device import fetch
 from bts_red.data import ReplicateData, rows_of
 from bts_red.models.belief import Belief, Fitted
 from bts_red.models.effects.shifts import Shifts
-from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.priors import MIN_NOISE
 from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.noise import Effort
-from bts_red.models.learning.residuals import added_shifts, next_working, working_points
+from bts_red.models.learning.residuals import next_working
 from bts_red.models.learning.state import Learned, Settled, Working
 from bts_red.models.learning.sweep import Sweep
 from bts_red.models.likelihood.accidents import first_trust
-from bts_red.models.likelihood.choice import choose_family
-from bts_red.models.likelihood.noise import LogNoise
 from bts_red.models.likelihood.rates import Failures
 from bts_red.models.likelihood.recurring import learn_recurring
 from bts_red.models.likelihood.run import RunModel
@@ -39,7 +36,7 @@ def learn(
     runs = evidence.runs
     judge = setup.robust and not evidence.exact and len(runs.row) >= _FEWEST_JUDGED
     trust = first_trust(runs, evidence.step) if judge else torch.ones_like(runs.sums.n)
-    family = choose_family(setup, runs, trust, evidence.step)
+    family = evidence.family(trust)
     working, last = evidence.first_working(trust, family), None
     for number in range(_MAX_SWEEPS):
         effort = Effort.FIRST if last is None else Effort.NEXT
@@ -49,7 +46,7 @@ def learn(
             break
         last = sweep
         if number < _OPEN_SWEEPS and not torch.equal(working.trust > 0, sweep.working.trust > 0):
-            chosen = choose_family(setup, runs, working.trust, evidence.step)
+            chosen = evidence.family(working.trust)
             if chosen.link != family.link:
                 family, working, last = chosen, evidence.first_working(working.trust, chosen), None
     kept = sweep.working._replace(trust=sweep.working.trust[runs.order])
@@ -83,16 +80,13 @@ def _restored(evidence: Evidence, learned: Learned) -> Working | None:
 
 
 def _has_settled(last: Sweep, sweep: Sweep, following: Working) -> bool:
-    before, least = sweep.working, MIN_NOISE * sweep.scaling.scale**2
+    before, least = sweep.working, MIN_NOISE * sweep.cells.scaling.scale**2
     points = (following.latent - before.latent).square() / (following.doubt + least)
+    variances = ((sweep.variance + 1e-300) / (last.variance + 1e-300)).log()
     moved = fetch(
         trust=(following.trust - before.trust).abs().max(),
         points=points.mean().sqrt() * (not sweep.family.is_linear),
-        variances=((sweep.variance + 1e-300) / (last.variance + 1e-300))
-        .log()
-        .square()
-        .mean()
-        .sqrt(),
+        variances=variances.square().mean().sqrt(),
         worth=(following.worth / before.worth).log().abs().max(),
     )
     noise = max(moved.variances, moved.worth)
@@ -100,42 +94,31 @@ def _has_settled(last: Sweep, sweep: Sweep, following: Working) -> bool:
 
 
 def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
-    evidence, family, trust = sweep.evidence, sweep.family, sweep.working.trust
-    setup, runs, latent, shifts = evidence.setup, evidence.runs, sweep.posterior(), None
+    evidence, family, scale = sweep.evidence, sweep.family, sweep.cells.scaling.scale
+    runs, latent, shifts = evidence.runs, sweep.posterior(), None
     if len(runs.labels):
         typical = latent.mean(runs.X[:: 1 + len(runs.X) // 256]).quantile(0.5)
-        shifts = Shifts.of(sweep.solution, runs.labels, sweep.scaling.scale, family, typical)
+        shifts = Shifts.of(sweep.solution, runs.labels, scale, family, typical)
         latent = latent.retargeted(offset=latent.offset + shifts.average)
-    recurring, stray = None, 1 - trust
-    if stray.any():
-        expected, shift = family.link.mean(working_points(sweep)[0]), added_shifts(sweep)
-        recurring, stray = learn_recurring(
-            setup, runs, trust, expected[runs.cell], shift[runs.cell]
-        )
-    noise = sweep.noise.noise
-    if isinstance(noise, LogNoise) and isinstance(noise.posterior, ExactPosterior):
-        noise = LogNoise(noise.posterior.compact())
-    outside = (
-        sweep.level_doubt
-        * (sweep.scaling.scale * family.link.unit) ** 2
-        * (not family.shifts_inside)
-    )
+    expected, trust = family.link.mean(sweep.points[0]), sweep.working.trust
+    recurring, stray = learn_recurring(evidence.setup, runs, trust, expected, sweep.added)
+    outside = 0.0 if family.shifts_inside else sweep.level_doubt
     return Belief(
         latent=latent,
-        noise=noise,
+        noise=sweep.noise.compact(),
         X=data.X,
-        span=setup.inputs[1],
+        span=evidence.setup.inputs[1],
         data=data,
         run=RunModel(
             family,
             interaction=0.0 if shifts is None else shifts.interaction,
-            level_doubt=outside,
+            level_doubt=outside * (scale * family.link.unit) ** 2,
             recurring=recurring,
             noise_follows_mean=sweep.noise.follows_mean,
             noise_is_given=evidence.known is not None,
         ),
         shifts=shifts,
-        failures=Failures.learn(setup, rows_of(data)),
-        copies=sweep.copies,
+        failures=Failures.learn(evidence.setup, rows_of(data)),
+        copies=sweep.cells.copies,
         fitted=Fitted(runs, wild=stray > 0.5),
     )

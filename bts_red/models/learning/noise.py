@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
@@ -14,11 +15,13 @@ from bts_red._pooling import total
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.priors import Hyper
 from bts_red.models.learning.evidence import Evidence
+from bts_red.models.learning.linearized import Linearized
 from bts_red.models.learning.state import Working
 from bts_red.models.likelihood.dispersion import Dispersion, fit_power
 from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.noise import LevelNoise, LogNoise, Noise, VarianceNoise
 
+_FIRST_NOISE = 0.1  # as a share of the variance of the means, before any residual is known
 _MOST_DOUBT = 0.4  # about log φ: its level is fitted to all results, so it is never unknown
 
 
@@ -31,10 +34,7 @@ class Effort(Enum):
 
 
 class NoiseFit(NamedTuple):
-    """The `noise`, its `value` at each condition, and the `family` with its fitted power.
-
-    Only a `LogNoise` leaves its level to be fitted with the other variances.
-    """
+    """The `noise`, its `value` at each condition, and the `family` with its fitted power."""
 
     noise: Noise
     value: Tensor
@@ -45,57 +45,67 @@ class NoiseFit(NamedTuple):
     def follows_mean(self) -> bool:
         return isinstance(self.noise, LogNoise | LevelNoise)
 
-    def variance(self, mean: Tensor, condition: Tensor) -> Tensor:
-        """σ² of an ordinary run with this `mean` at this `condition`."""
-        value = self.value[condition]
-        return self.family.variance(mean, value) if self.follows_mean else value
+    @property
+    def level_is_free(self) -> bool:
+        """Whether its level is left to be fitted with the other variances."""
+        return isinstance(self.noise, LogNoise)
 
-    def times(self, factor: Tensor) -> NoiseFit:
-        if not isinstance(self.noise, LogNoise):
+    @property
+    def _log(self) -> ExactPosterior:
+        assert isinstance(self.noise, LogNoise) and isinstance(self.noise.posterior, ExactPosterior)
+        return self.noise.posterior
+
+    def variance(self, cells: Linearized) -> Tensor:
+        """σ² of an ordinary run in each cell."""
+        value = self.value[cells.design.condition]
+        return self.family.variance(cells.mean, value) if self.follows_mean else value
+
+    def times(self, factor: float) -> NoiseFit:
+        if not self.level_is_free:
             return self
-        gp = self.noise.posterior
-        assert isinstance(gp, ExactPosterior)
-        noise = LogNoise(gp.retargeted(offset=gp.offset + factor.log()))
+        noise = LogNoise(self._log.retargeted(offset=self._log.offset + math.log(factor)))
         return self._replace(noise=noise, value=self.value * factor)
 
     def doubt(self) -> Tensor:
         """The posterior variance of log φ at each condition."""
-        gp = getattr(self.noise, "posterior", None)
-        if isinstance(self.noise, LogNoise) and isinstance(gp, ExactPosterior):
-            return (gp.noise * (1 - gp.noise * gp.precision)).clamp(0, _MOST_DOUBT)
+        if self.level_is_free:
+            error = self._log.noise
+            return (error * (1 - error * self._log.precision)).clamp(0, _MOST_DOUBT)
         # The paper's GP falls short where the noise is highest, by up to a factor of two.
         return torch.full_like(self.value, _MOST_DOUBT * isinstance(self.noise, VarianceNoise))
+
+    def compact(self) -> Noise:
+        """The form in which to predict and to sample."""
+        return LogNoise(self._log.compact()) if self.level_is_free else self.noise
 
 
 def fit_noise(
     evidence: Evidence,
     family: Family,
     working: Working,
-    mean: Tensor,
-    guess: Tensor,
+    cells: Linearized,
     start: Hyper | None,
     effort: Effort,
 ) -> NoiseFit:
-    """At cells with this `mean`. `guess` is their σ² if the residuals say nothing yet."""
     runs, setup = evidence.runs, evidence.setup
     if evidence.known is not None:
         return NoiseFit(evidence.known, evidence.known.estimate(runs.X), family)
-    if setup.noise_model == "variance" and (
-        fit := _as_published(evidence, family, working, start, effort)
-    ):
+    published = setup.noise_model == "variance"
+    if published and (fit := _as_published(evidence, family, working, start, effort)):
         return fit
     if family.is_binary:
         level = LevelNoise(family.link.unit**2)
         return NoiseFit(level, level.estimate(runs.X), family)
 
-    dof, log_steepness = working.dof * working.worth, family.link.steepness(mean).log()
-    power = fit_power(family, log_steepness, working.squares * working.worth, dof)
-    shape = (power * log_steepness).exp()
+    dof, log_size = working.dof * working.worth, family.link.size(cells.mean).log()
+    power = fit_power(family, log_size, working.squares * working.worth, dof)
+    shape = (power * log_size).exp()
     squares, dof = (
         total(column, runs.condition, len(runs.X))
         for column in (working.squares * working.worth / shape, dof)
     )
-    host = fetch(power=power, squares=squares.sum(), dof=dof.sum(), guess=(guess / shape).median())
+    guess = _FIRST_NOISE * (cells.slope**2 / shape).median()
+    host = fetch(power=power, squares=squares.sum(), dof=dof.sum(), guess=guess)
     typical = float(host.squares / host.dof if host.squares > 0 else host.guess)
     ratio = ((squares + 1e-6 * typical) / (dof + 1e-6) / typical).clamp_min(1e-8)
     dispersion = Dispersion(setup, evidence.U, ratio, dof + 1e-6, typical)
@@ -115,9 +125,8 @@ def _as_published(
     _, _, squares, dof = runs.by_condition(working.trust)
     rows = dof.nonzero()[:, 0]
     if len(runs.labels):  # what the blocks explain is no noise
-        squares, dof = (
-            total(v, runs.condition, len(runs.X)) for v in (working.squares, working.dof)
-        )
+        squares = total(working.squares, runs.condition, len(runs.X))
+        dof = total(working.dof, runs.condition, len(runs.X))
     squares, dof = squares[rows], dof[rows].clamp_min(1e-6)
     if not (typical := float(squares.sum() / dof.sum().clamp_min(1e-6))):
         return None

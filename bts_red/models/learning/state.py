@@ -74,7 +74,7 @@ class Learned:
         if self.settled is not None:
             family, working, values, options = self.settled
             head = [_NAMES.index(family.name), LINKS.index(type(family.link)), family.power]
-            entries["family"] = np.array([*head, family.step, *astuple(family.link)])
+            entries["family"] = np.array([*head, family.jump, *astuple(family.link)])
             entries |= {
                 k: _array(v)
                 for k, v in (working._asdict() | {"values": values, "options": options}).items()
@@ -111,8 +111,8 @@ class Learned:
 def _settled(entries: dict[str, np.ndarray]) -> Settled | None:
     if not len(entries["family"]):
         return None
-    name, link, power, step, *arguments = entries["family"].tolist()
-    family = Family(_NAMES[int(name)], LINKS[int(link)](*arguments), power, step)
+    name, link, power, jump, *arguments = entries["family"].tolist()
+    family = Family(_NAMES[int(name)], LINKS[int(link)](*arguments), power, jump)
     working = Working._make(torch.from_numpy(entries[key]) for key in Working._fields)
     return Settled(family, working, *(torch.from_numpy(entries[k]) for k in ("values", "options")))
 

@@ -1,7 +1,7 @@
 """Which rows are accidents: a run is ordinary or, with some chance, comes from elsewhere.
 
-An ordinary residual is Student's t, whose tails are learned. An accident may be any value, and is
-the likelier the nearer it is to the other accidents.
+An ordinary residual is Student's t, with a tail of its own on each side. An accident may be any
+value, and is the likelier the nearer it is to the other accidents.
 """
 
 from __future__ import annotations
@@ -20,11 +20,15 @@ from bts_red._screen import screen
 from bts_red.models.runs import Runs
 
 _LONE = 0.3  # of the others' range. This only nominates: the fit then clears or confirms
-_TAILS = np.array([0.0, 1 / 8, 1 / 4, 1 / 3])  # one over the degrees of freedom
+_TAILS = np.array([0.0, 1 / 8, 1 / 4, 1 / 2.5, 1 / 1.5])  # one over the degrees of freedom
 _RATES = np.geomspace(0.001, 0.25, 7)
 _CLEAN_RUNS = 20  # the prior on the rate is as if this many had been ordinary
 _LEAST_SCALE = 0.5  # of the residuals' robust spread, over the fitted one
 _UNSURE = 0.2  # a row whose chance is within this of 0 or 1 counts in full, or not at all
+# With many accidents this share of them is expected to be alike, and with so few others half that.
+_MOST_ALIKE, _HALF_ALIKE = 0.8, 4
+_TIGHT = 0.15  # a cluster's spread over its distance; at twice that it is none
+_SPAN = 12.0  # accidents are spread evenly over this many e-folds of size, on both sides together
 _MAX_JUDGED = 4096  # rows, for the rate and the tails
 
 
@@ -50,12 +54,8 @@ def first_trust(runs: Runs, step: float) -> Tensor:
     """0 for the rows that need no model to stand out, and that would wreck a first fit; else 1."""
     finest = group_rows(runs.block)[1][runs.cell] if len(runs.labels) else 0 * runs.cell
     host = fetch(group=runs.group, y=runs.sums.mean, single=runs.single, block=finest)
-    y, single, group, block = (
-        host.y,
-        host.single > 0,
-        host.group.astype(int),
-        host.block.astype(int),
-    )
+    y, single = host.y, host.single > 0
+    group, block = host.group.astype(int), host.block.astype(int)
     gross = screen(group, y, single, block, _LONE)
     far = _beyond_a_gap(y, single, step)
     # Where accidents are many they vouch for each other, and pass the screen. They still show as a
@@ -84,37 +84,57 @@ def next_trust(runs: Runs, trust: Tensor, surprise: Surprise, step: float) -> Te
     y, z = runs.sums.mean, surprise.z
     # Accidents hide each other by inflating the fitted noise, and a given noise may be too low.
     judged = subset(len(z), _MAX_JUDGED, z.device)
-    scale = z[judged].sort().values[(2 * len(judged)) // 3].clamp_min(_LEAST_SCALE)
+    sides = torch.stack([surprise.gap > 0, surprise.gap <= 0])
+    spreads = z.where(sides, torch.nan)[:, judged].nanquantile(2 / 3, dim=1).nan_to_num()
+    overall = z[judged].sort().values[2 * len(judged) // 3].clamp_min(_LEAST_SCALE)
+    scale = (spreads @ sides.double()).clamp(overall, 2 * overall)  # skew widens one side
     # Replicates that agree vouch for each other, and one step of a coarse scale is never far.
     z = (z.minimum(surprise.from_replicates) / scale).minimum(surprise.gap.abs() / (step + 1e-300))
     sd = (surprise.sd * scale).clamp_min(step)
     trusted = y.where(trust > 0, y[trust.argmax()])
     reach = ((trusted.max() - trusted.min()) / sd).clamp_min(4.0)
-    accident = _accident_density(y, 1 - trust, sd, 1 / (2 * (reach + z))).log()
-
-    tails, rates = (torch.from_numpy(grid).to(z) for grid in (_TAILS, _RATES))
-    ordinary = _student(z, 1 / (tails[:, None] + surprise.doubt / 2 + 1e-3))
-    ratio = (accident - ordinary).clamp_max(50.0).exp().where(runs.single, 0.0)  # tails x rows
-    mixture = (1 - rates + rates * ratio[:, judged, None]).log()
-    fit = (ordinary.maximum(accident - 50.0)[:, judged, None] + mixture) * runs.single[judged, None]
-    weights = (
-        (fit.sum(1) + _CLEAN_RUNS * (-rates).log1p()).flatten().softmax(0).reshape(len(tails), -1)
-    )
-    odds = ratio * ((weights + 1e-300) @ (rates / (1 - rates)) / (weights + 1e-300).sum(1))[:, None]
-    chance = weights.sum(1) @ (1 / (1 + odds))
+    accident = _accident_density(
+        y, surprise.gap, 1 - trust, sd, broad=1 / (_SPAN * (reach + z))
+    ).log()
+    chance = _chance_of_ordinary(z, surprise.doubt, accident, sides & runs.single, judged)
     return ((chance - _UNSURE) / (1 - 2 * _UNSURE)).clamp(0, 1)
 
 
-def _accident_density(y: Tensor, accident: Tensor, sd: Tensor, broad: Tensor) -> Tensor:
+def _chance_of_ordinary(
+    z: Tensor, doubt: Tensor, accident: Tensor, sides: Tensor, judged: Tensor
+) -> Tensor:
+    """Averaged over the tails and the rate that the `judged` rows of each side allow.
+
+    A row that is on neither of the `sides`, as a summary is, is ordinary.
+    """
+    tails, rates = (torch.from_numpy(grid).to(z) for grid in (_TAILS, _RATES))
+    ordinary = _student(z, 1 / (tails[:, None] + doubt / 2 + 1e-3))  # tails x rows
+    mixture = torch.logaddexp(
+        ordinary[:, judged, None] + (-rates).log1p(), accident[judged, None] + rates.log()
+    )
+    fit = torch.einsum("sj,tjr->str", sides[:, judged].double(), mixture.clamp_min(-1e300))
+    fit = fit + _CLEAN_RUNS / 2 * (-rates).log1p()
+    weights = fit.flatten(1).softmax(1).reshape(fit.shape) + 1e-300
+    prior_odds = weights @ (rates / (1 - rates)) / weights.sum(2)
+    side = sides[1].long()
+    chances = (ordinary - accident - prior_odds.log()[side].T).sigmoid()
+    return (weights.sum(2)[side].T * chances).sum(0).where(sides.any(0), 1.0)
+
+
+def _accident_density(
+    y: Tensor, gap: Tensor, accident: Tensor, sd: Tensor, broad: Tensor
+) -> Tensor:
     """The density of each row as an accident, in units of its `sd`."""
     known = y.where(accident > 0.5, torch.nan)
-    usual, others = (
-        known.nanquantile(0.5).nan_to_num(),
-        (accident.sum() - accident - 1).clamp_min(0),
-    )
-    spread = (1.5 * (known - usual).abs().nanmedian().nan_to_num()).maximum(sd.median())
+    usual = known.nanquantile(0.5).nan_to_num()
+    others = (accident.sum() - accident - 1).clamp_min(0)
+    spread = 1.5 * (known - usual).abs().nanmedian().nan_to_num()
+    # Values that scatter by much of their distance are the end of a tail, and no cluster.
+    distance = gap.abs().where(accident > 0.5, torch.nan).nanmedian()
+    cluster = (2 - spread / distance / _TIGHT).nan_to_num().clamp(0, 1)
+    spread = spread.maximum(sd.median())
     alike = (-(((y - usual) / spread) ** 2) / 2).exp() * sd / spread / math.sqrt(2 * math.pi)
-    return broad.lerp(alike, others / (others + 4) * 0.8)
+    return broad.lerp(alike, cluster * _MOST_ALIKE * others / (others + _HALF_ALIKE))
 
 
 def _student(z: Tensor, dof: Tensor) -> Tensor:

@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import torch
 from scipy.optimize import brentq
 
-from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.family import LANDED, Family
 from bts_red.models.likelihood.links import Exponential, Logistic
 
 _WHOLES = (1.0, 100.0)  # of a share, and of a percentage
 _REACH = 0.75  # of the values' range. From there on, a link's slope varies by a factor of 2.3
 _ODD_SHARE = 0.1  # of the variance of scores that are otherwise 0 or 1
 _SMALL_COUNT = 10  # values on a lattice are counts only if some are this few steps from zero
+_TOUCHING = 5.0  # standard errors from the bound, within which a mean may lie on it
+_LOW_BEND = 0.1  # of the largest value; a link that bends higher up is the log link over again
 _FEWEST = 8  # conditions, to tell a tail from the rest
 _DEPTH = 6.0  # how many of the other half's spreads a tail may keep
 
 
 class Values:
-    """The trusted rows on the host, each with a count `n`, a `mean` and `squares` around it.
+    """The trusted rows on the host: counts `n`, each `mean` and its `squares`, and their `group`.
 
-    `farthest` is the largest size of any value, trusted or not, and `step` their resolution.
+    `step` is their resolution.
     """
 
-    def __init__(
-        self, n: np.ndarray, mean: np.ndarray, squares: np.ndarray, farthest: float, step: float
-    ) -> None:
+    def __init__(self, rows: np.ndarray, step: float) -> None:
+        self.n, mean, self.squares, group = rows
         self.sign = -1.0 if mean.max() <= 0 and mean.min() < 0 else 1.0
-        self.n, self.size, self.squares = n, self.sign * mean, squares
-        self.farthest, self.step = farthest, step
+        self.size, self.group, self.step = (
+            self.sign * mean,
+            np.unique(group, return_inverse=True)[1],
+            step,
+        )
         self.one_signed, self.largest = bool(self.size.min() >= 0), float(self.size.max())
 
     @property
@@ -53,44 +61,94 @@ class Values:
             return None
         return Family("proportion", Logistic(min(self.sign * top, 0.0), top), 1.0, top)
 
-    def positive(self, name: str | None = None) -> Family:
-        """The log link, for counts or for amounts. Without a `name`, the values tell which."""
+    def positive(self, name: str | None = None) -> list[Family]:
+        """The links for counts or for amounts. Without a `name`, the values tell which these are.
+
+        Beside the log link are a root and a straight one, for a mean that dips down to the bound.
+        """
         steps = self.size[self.n == 1] / (self.step or math.inf)
         counted = self.step > 0 and np.allclose(steps, steps.round(), atol=1e-3, rtol=0)
         name = name or ("count" if counted and steps.min() <= _SMALL_COUNT else "positive")
-        link = self._log_link(0.0, self.sign, self.size, self.farthest)
-        return Family(name, link, 1.0 if name == "count" else 2.0, self.step if counted else 0.0)
+        jump, unit = max(self._jump(), self.step * counted), self.largest or 1.0
+        power = 1.0 if name == "count" or self.size.min() == 0 else 2.0
+        bend = self._lowest_error(jump) / 2 / unit
+        log = Family(name, Exponential(0.0, self.sign, unit, -math.inf, last=0.0), power, jump)
+        if not 0 < bend < _LOW_BEND:
+            return [log]
+        late = (Exponential(0.0, self.sign, unit, -math.inf, math.log(bend), k) for k in (2.0, 1.0))
+        return [log, *(Family(name, link, 1.0, jump) for link in late)]
 
-    def shortfall(self, whole: float) -> Family:
-        """The log link on what is missing to the `whole`: the mirror image of `positive`."""
-        missing = Values(self.n, whole - self.size, self.squares, whole, self.step)
-        link = self._log_link(self.sign * whole, -self.sign, missing.size, missing.largest)
-        mirrored = missing.positive()
-        return Family("proportion", link, mirrored.power, mirrored.step)
+    def shortfall(self, whole: float) -> list[Family]:
+        """The mirror images of `positive`, for what is missing to the `whole`."""
+        missing = Values(np.array([self.n, whole - self.size, self.squares, self.group]), self.step)
+        mirror: dict[str, Any] = {"origin": self.sign * whole, "sign": -self.sign}
+        return [
+            replace(family, name="proportion", link=replace(family.link, **mirror))
+            for family in missing.positive()
+        ]
 
     def proportion(self, whole: float) -> Family:
+        jump = max(families[0].jump for families in (self.positive(), self.shortfall(whole)))
         link = Logistic(min(self.sign * whole, 0.0), whole)
-        return Family("proportion", link, 1.0, self.positive().step)
+        return Family("proportion", link, 1.0, min(jump, (1 - _ODD_SHARE) * whole))
 
     def within_reach(self) -> list[Family]:
         """The families whose bounds are near enough to the values to bend the link."""
         if not self.one_signed:
             return []
         whole, reach = self.whole, _REACH * np.ptp(self.size)
-        floor = [self.positive()] if self.size.min() < reach else []
+        floor = self.positive() if self.size.min() < reach else []
         if whole is None or whole - self.largest >= reach:
             return floor
-        return [*floor, self.shortfall(whole), *[self.proportion(whole)] * len(floor)]
+        return [*floor, *self.shortfall(whole), *[self.proportion(whole)] * bool(floor)]
 
-    def named(self, name: str) -> Family | None:
-        """The family of that name, if the values allow it."""
+    def named(self, name: str) -> list[Family]:
+        """The families of that name that the values allow, the usual one first."""
         if name != "proportion":
-            return self.positive(name) if self.one_signed else None
-        return self.binary() or (self.proportion(self.whole) if self.whole else None)
+            return self.positive(name) if self.one_signed else []
+        if binary := self.binary():
+            return [binary]
+        if self.whole is None:
+            return []
+        return [
+            self.proportion(self.whole),
+            *(each for each in self.within_reach() if self._keeps_to(each)),
+        ]
 
-    def _log_link(self, origin: float, sign: float, size: np.ndarray, end: float) -> Exponential:
-        unit = float(size.max()) or 1.0
-        return Exponential(origin, sign, unit, -math.inf, math.log(max(end / unit, 1.0)))
+    def _keeps_to(self, family: Family) -> bool:
+        """Whether the values stay in the half of their range that this one-sided link guards."""
+        assert self.whole is not None
+        distance = family.link.size(torch.from_numpy(self.sign * self.size)) * family.link.unit
+        return isinstance(family.link, Exponential) and float(distance.max()) < _REACH * self.whole
+
+    @cached_property
+    def _conditions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each condition's count, mean and squares."""
+        n = np.bincount(self.group, self.n)
+        mean = np.bincount(self.group, self.n * self.size) / n
+        squares = self.squares + self.n * (self.size - mean[self.group]) ** 2
+        return n, mean, np.bincount(self.group, squares)
+
+    def _jump(self) -> float:
+        """The largest c for which conditions below it land on 0 as often as 0-or-c runs would."""
+        n, mean, _ = self._conditions
+        usual = np.maximum(mean[self.group], LANDED * np.quantile(self.size, 0.75))
+        landed = np.bincount(self.group, self.n * (self.size <= LANDED * usual))
+        if not (landed.any() and mean.any()):
+            return 0.0
+        jumps = np.geomspace(mean[mean > 0].min(), self.largest, 200)
+        n, mean, landed = (column[:: 1 + len(n) // 4096] for column in (n, mean, landed))
+        chance, below = 1 - mean / jumps[:, None], mean < jumps[:, None]
+        missing = (n * chance - landed) * below
+        error = np.sqrt((n * chance * (1 - chance) * below).sum(1))
+        return float(jumps[(missing.sum(1) <= error).nonzero()[0].max()])
+
+    def _lowest_error(self, jump: float) -> float:
+        """The usual standard error of the lowest fifth of the means, if the lowest may be 0."""
+        n, mean, squares = self._conditions
+        errors = np.maximum(np.sqrt(squares / (n - 1).clip(1) / n), jump / n)
+        error = float(np.median(errors[mean <= np.quantile(mean, 0.2)]))
+        return error if mean.min() < _TOUCHING * error else 0.0
 
 
 def tail(

@@ -8,8 +8,10 @@ and that never came.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
+from operator import itemgetter
+from typing import NoReturn
 
 import numpy as np
 import torch
@@ -31,67 +33,69 @@ from bts_red.models.setup import Setup
 
 _FEWEST_RUNS = 4
 _MAX_JUDGED = 150  # conditions
-_EVIDENCE = 3.0  # nats by which a link must beat the normal family
+_EVIDENCE = 3.0  # nats by which a link must beat a straighter one
 _FULL_TAIL = 6.0  # further nats, over which the link for a tail fades in
 
 
-def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float) -> Family:
+def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float, exact: bool) -> Family:
     """The family that `setup` names or, for "auto", that the trusted values ask for."""
-    normal = Family(step=step)
     if setup.family == "normal" or (setup.family == "auto" and not setup.robust):
-        return normal
-    sums = runs.by_condition(trust)
-    host = fetch(
-        rows=torch.stack(runs.sums[:3]),
-        trusted=trust > 0,
-        means=sums.mean,
-        errors=(sums.squares / sums.dof.clamp_min(1) / sums.n.clamp_min(1)).sqrt(),
-        seen=sums.n > 0,
-        dof=sums.dof.sum(),
-        squares=sums.squares.sum(),
-    )
-    n, y, squares = host.rows[:, host.trusted > 0]
-    values = Values(n, y, squares, farthest=float(np.abs(y).max()), step=step)
+        return Family()
+    host = fetch(rows=torch.stack([*runs.sums[:3], runs.group.double()]), trusted=trust > 0)
+    values, sums = Values(host.rows[:, host.trusted > 0], step), runs.by_condition(trust)
     if setup.family != "auto":
-        if family := values.named(setup.family):
-            return family
-        size = y * (1 if (y > 0).sum() >= (y < 0).sum() else -1)
-        worst = size.argmin() if size.min() < 0 else size.argmax()
-        needs = "from 0 to 1, or from 0 to 100" if setup.family == "proportion" else "of one sign"
-        row = int(runs.row[trust > 0][worst])
-        error = InputError(
-            f"`family` {setup.family!r} needs values {needs}, got {show(float(y[worst]))} in row "
-            f"{row}. Correct or leave out that value, or choose another family."
+        usual, *rivals = values.named(setup.family) or _refuse(
+            setup.family, values, runs.row[trust > 0]
         )
-        error.row = row
-        raise error
-    if n.sum() < _FEWEST_RUNS:
-        return normal
+        return _best(setup, runs.X, sums, usual, rivals)
+    if values.n.sum() < _FEWEST_RUNS:
+        return Family()
     if binary := values.binary():
         return binary
+    # Results that all agree, as those of a computed cost do, owe nothing to a bound.
+    agree = exact or bool(sums.dof.any() & ~sums.squares.any())
+    ends = np.array([host.rows[1].min(), host.rows[1].max()])
+    return _best(setup, runs.X, sums, Family(), [] if agree else values.within_reach(), ends)
 
+
+def _best(
+    setup: Setup,
+    X: Tensor,
+    sums: Sums,
+    usual: Family,
+    bounded: list[Family],
+    ends: np.ndarray | None = None,
+) -> Family:
+    """`usual`, unless one of the `bounded` is better or, with `ends`, one for a tail that far."""
+    squared_errors = sums.squares / sums.dof.clamp_min(1) / sums.n.clamp_min(1)
+    host = fetch(means=sums.mean, errors=squared_errors.sqrt(), seen=sums.n > 0)
     (seen,) = host.seen.nonzero()
-    means, ends = host.means[seen], np.array([host.rows[1].min(), host.rows[1].max()])
-    errors = host.errors[seen]
-    # Replicates that all agree, as those of a computed cost do, owe nothing to a bound.
-    bounded = [] if host.dof > 0 == host.squares else values.within_reach()
-    drawn_in = tail(means, errors, ends)
-    rivals = [family for family in (*bounded, drawn_in) if family]
-    if not rivals:
-        return normal
+    drawn_in = partial(tail, host.means[seen], host.errors[seen], ends)  # type: ignore[arg-type]
+    rivals = [family for family in (*bounded, ends is not None and drawn_in()) if family]
+    if not rivals or len(seen) < 2:
+        return usual
     # Evenly by rank, so that both extremes are among them.
     ranks = np.unique(np.linspace(0, len(seen) - 1, _MAX_JUDGED).round().astype(int))
-    rows = torch.from_numpy(np.sort(seen[means.argsort()[ranks]])).to(trust.device)
-    trial = _Trial(setup, setup.to_unit(runs.X[rows]), sums.at(rows), bounded)
-    baseline = trial.loss(normal) - _EVIDENCE
-    gains = [baseline - trial.loss(family) for family in rivals]
-    best = rivals[int(np.argmax(gains))]
-    if not max(gains) > 0:
-        return normal
-    if best is drawn_in:
-        faded = tail(means, errors, ends, strength=min(max(gains) / _FULL_TAIL, 1.0))
-        return replace(faded, step=step) if faded else normal
-    return best
+    rows = torch.from_numpy(np.sort(seen[host.means[seen].argsort()[ranks]])).to(X.device)
+    trial = _Trial(setup, setup.to_unit(X[rows]), sums.at(rows), bounded)
+    baseline = trial.loss(usual)
+    gain, best = max(((baseline - trial.loss(each), each) for each in rivals), key=itemgetter(0))
+    if not gain > 0:
+        return usual
+    return best if best.is_bounded else drawn_in(strength=min(gain / _FULL_TAIL, 1.0)) or usual
+
+
+def _refuse(name: str, values: Values, rows: Tensor) -> NoReturn:
+    y = values.sign * values.size
+    size = y if (y > 0).sum() >= (y < 0).sum() else -y
+    worst = int(size.argmin() if size.min() < 0 else size.argmax())
+    needs = "from 0 to 1, or from 0 to 100" if name == "proportion" else "of one sign"
+    error = InputError(
+        f"`family` {name!r} needs values {needs}, got {show(float(y[worst]))} in row "
+        f"{int(rows[worst])}. Correct or leave out that value, or choose another family."
+    )
+    error.row = int(rows[worst])
+    raise error
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +109,10 @@ class _Trial:
 
     def loss(self, family: Family) -> float:
         """The negative log evidence, up to a constant that all families share."""
-        sums, latent = self.sums, family.interior(self.sums.mean)
+        sums, latent = self.sums, family.interior(self.sums)
         mean, slope = family.link.mean(latent), family.link.slope(latent)
-        log_steepness = family.link.steepness(mean).log()
-        shape = (fit_power(family, log_steepness, sums.squares, sums.dof) * log_steepness).exp()
+        log_size = family.link.size(mean).log()
+        shape = (fit_power(family, log_size, sums.squares, sums.dof) * log_size).exp()
         variance = shape * (sums.squares / shape).sum() / sums.dof.sum().clamp_min(1)
         noise = variance / sums.n / slope**2
         scale = latent.var(correction=0).maximum(noise.median()).sqrt().clamp_min(1e-300)
@@ -116,7 +120,10 @@ class _Trial:
         means = MarginalLikelihood(self.setup.kernel, self.U, y, noise, 0 * y + 1, self._prior)
         others = (scale * slope).log().sum() + self._unseen(family, variance)
         if not family.is_linear:
-            others = others - self._variance_evidence(family, log_steepness)
+            others = others + _EVIDENCE - self._variance_evidence(family, log_size)
+        # Where runs land on a bound the mean may too, which a link that bends late allows for.
+        if family.jump and not family.link.bends_late:
+            others = others + _EVIDENCE
         return minimize(means, restart=False, tolerance=ROUGH).loss + float(others)
 
     @cached_property
@@ -132,12 +139,12 @@ class _Trial:
             loss = loss - self.sums.n @ inside.log()
         return loss
 
-    def _variance_evidence(self, family: Family, log_steepness: Tensor) -> Tensor | float:
+    def _variance_evidence(self, family: Family, log_size: Tensor) -> Tensor | float:
         """How much better V explains the sample variances than a smooth function of x alone."""
         if self._log_variances is None:
             return 0.0
         rows, gp = self._log_variances
-        x = log_steepness[rows] - log_steepness[rows].mean()
+        x = log_size[rows] - log_size[rows].mean()
         information, score = x @ gp.solve(x[:, None])[:, 0], x @ gp.alpha
         precision, pull = POWER_WIDTH**-2, family.power * POWER_WIDTH**-2
         gain = (score + pull) ** 2 / (information + precision) - pull**2 / precision

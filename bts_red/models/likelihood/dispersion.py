@@ -35,12 +35,20 @@ def dispersion_prior(U: Tensor, noise_model: str, ties: np.ndarray | None = None
     return hyperprior(U, _ROUGHNESS[noise_model], outputscale=_OUTPUTSCALE, ties=ties)
 
 
-def fit_power(family: Family, log_steepness: Tensor, squares: Tensor, dof: Tensor) -> Tensor:
-    """The posterior mean of V's power, if φ is level."""
+def fit_power(family: Family, log_size: Tensor, squares: Tensor, dof: Tensor) -> Tensor:
+    """The posterior mean of V's power, if φ is level.
+
+    Under a link that bends late it is at most 1.25, or the lowest means would outweigh all others.
+    """
     if family.is_linear:
         return squares.new_zeros(())
-    powers, every = torch.from_numpy(_POWERS).to(squares), slice(None, None, 1 + len(dof) // 20_000)
-    x, squares, dof = log_steepness[every], squares[every], dof[every]
+    powers, every = (
+        torch.from_numpy(_POWERS[_POWERS <= 1.25] if family.link.bends_late else _POWERS).to(
+            squares
+        ),
+        slice(None, None, 1 + len(dof) // 20_000),
+    )
+    x, squares, dof = log_size[every], squares[every], dof[every]
     pooled = ((squares + 1e-300).log() - powers[:, None] * x).logsumexp(1)
     loss = (dof.sum() * pooled + powers * (dof @ x)) * (squares.sum() > 0)
     return (-(loss + ((powers - family.power) / POWER_WIDTH) ** 2) / 2).softmax(0) @ powers

@@ -9,11 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bts_red._pooling import Sums
 from bts_red.models.likelihood.links import Identity, Link, Logistic
 
 # Gauss-Hermite nodes. They reach 2.9 sds: far enough for a mean and a variance, and not so far
 # that a remote chance of being deep in a tail outweighs all that is known.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+LANDED = 0.01  # of what is usual, within which a value is as good as on the bound
+_WILD_SPREAD = 0.5  # the squared relative error from which a few runs can miss the mean by decades
 # The deviance's integrand falls fast where the variance grows fast, so its nodes crowd the start.
 _EDGES = np.append(0.0, np.geomspace(1e-4, 1, 12))
 
@@ -26,16 +29,17 @@ def quadrature(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Family:
-    """A run with the mean μ has the variance φ V(μ), where V is the link's slope to the `power`.
+    """A run with the mean μ has the variance φ V(μ), where V is the link's `size` to the `power`.
 
     Under the log link, a power of 1 is the variance of counts and 2 that of a constant relative
-    error. Under the logit link, 1 is that of a binomial. `step` is the values' resolution.
+    error. Under the logit link, 1 is that of a binomial. If runs land on a bound, `jump`
+    is how far the others usually leave it.
     """
 
     name: str = "normal"
     link: Link = Identity()  # noqa: RUF009
     power: float = 0.0
-    step: float = 0.0
+    jump: float = 0.0
 
     @property
     def is_linear(self) -> bool:
@@ -53,7 +57,7 @@ class Family:
     @property
     def is_binary(self) -> bool:
         """If so, the mean alone fixes the variance."""
-        return isinstance(self.link, Logistic) and self.step >= self.link.unit
+        return isinstance(self.link, Logistic) and self.jump >= self.link.unit
 
     def linearize(self, latent: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the slope, each averaged over a latent value with the variance `doubt`.
@@ -65,8 +69,9 @@ class Family:
             return latent, torch.ones_like(latent)
         points, weights = quadrature(latent, doubt)
         means, slopes = self.link.mean(points), self.link.slope(points)
-        weights = weights * self.link.steepness(means) ** (1 - self.power)
-        weights = weights / weights.sum(-1, keepdim=True)
+        if not self.link.bends_late:  # at whose bend the weights would differ by decades
+            weights = weights * slopes / self.link.unit / self.link.size(means) ** self.power
+            weights = weights / weights.sum(-1, keepdim=True)
         return (means * weights).sum(-1), (slopes * weights).sum(-1)
 
     def shift_slope(self, slope: Tensor) -> Tensor:
@@ -76,18 +81,18 @@ class Family:
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
         """φ V(μ), within what is possible.
 
-        Values that are either on a bound or a step away vary at least as much as a coin does, and
+        Values that are either on a bound or a jump away vary at least as much as a coin does, and
         values between two bounds at most that much.
         """
         if self.is_linear:
             return dispersion
-        variance = dispersion * self.link.steepness(mean) ** self.power
+        variance = dispersion * self.link.size(mean) ** self.power
         if self.is_bounded:
             low, high = self.link.bounds
-            near = (mean - low).minimum(high - mean).clamp_min(1e-12 * self.step)
-            variance = variance.maximum(near * (self.step - near))
+            near = (mean - low).minimum(high - mean).clamp_min(1e-12 * self.jump)
+            variance = variance.maximum(near * (self.jump - near))
         if isinstance(self.link, Logistic):
-            variance = variance.minimum(self.link.unit**2 * self.link.steepness(mean))
+            variance = variance.minimum(self.link.unit**2 * self.link.size(mean))
         return variance
 
     def deviance(self, y: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
@@ -102,11 +107,21 @@ class Family:
         variance = self.variance(mean[:, None] + gap[:, None] * nodes, dispersion[:, None])
         return 2 * gap.square() * (variance.clamp_min(1e-300).reciprocal() @ weights)
 
-    def interior(self, means: Tensor) -> Tensor:
-        """Observed `means` on the latent scale. Those on a bound go halfway to the next."""
+    def interior(self, sums: Sums) -> Tensor:
+        """Observed means on the latent scale, as a start.
+
+        Near a bound, a few runs that missed the rare large values look far better known than they
+        are, and a fit that started there would stay. So each mean gets a share of one average run.
+        """
         if not self.is_bounded:
-            return self.link.latent(means)
-        low, high = self.link.bounds
-        room = (means - low).minimum(high - means)
-        margin = room.where(room > 0, self.link.unit / 2).min() / 2
-        return self.link.latent(means.clamp(low + margin, high - margin))
+            return self.link.latent(sums.mean)
+        (low, high), seen = self.link.bounds, sums.n > 0
+        room = (sums.mean - low).minimum(high - sums.mean)
+        spread = (sums.squares / sums.dof / room**2).where(seen & (room > 0), torch.nan)
+        extra = (spread.nanmedian().nan_to_num(posinf=0.0) - _WILD_SPREAD).clamp(0, 1)
+        average = sums.mean.where(seen, 0.0).sum() / seen.sum()
+        means = sums.mean.lerp(average, extra / (sums.n + extra + 1e-300))
+        margin = ((self.jump or self.link.unit) / (2 * sums.n + 2)).where(
+            room <= LANDED * self.jump, 0.0
+        )
+        return self.link.latent(means.maximum(low + margin).minimum(high - margin))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 _NEAREST = 1e-30  # to a bound, which the latent scale never reaches
+_MOVE = 2.0  # the most by which the log of the slope may change in one step
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Identity:
 
     bounds: ClassVar = (-math.inf, math.inf)
     unit: ClassVar = 1.0
+    bends_late: ClassVar = False
 
     def mean(self, latent: Tensor) -> Tensor:
         return latent
@@ -28,9 +30,13 @@ class Identity:
     def latent(self, mean: Tensor) -> Tensor:
         return mean
 
-    def steepness(self, mean: Tensor) -> Tensor:
-        """The slope where the mean is this, over `unit`."""
+    def size(self, mean: Tensor) -> Tensor:
+        """What the variance of a run with this mean is a power of."""
         return torch.ones_like(mean)
+
+    def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
+        """As far to the `goal` as a step along a straight line can be trusted."""
+        return goal
 
 
 @dataclass(frozen=True)
@@ -38,8 +44,9 @@ class Exponential:
     """The mean lies `unit` exp(sign η) from `origin`, on the side `sign`.
 
     That holds while the exponent is from `first` to `last`, and beyond them the link goes on in a
-    straight line. With `first` at -∞ it is the log link, and `origin` is a bound. With `first` at 0
-    it leaves most values as they are, and draws in a long tail.
+    straight line. With `first` at 0 it leaves most values as they are, and draws in a long tail.
+    With `first` at -∞ it is the log link, and `origin` is a bound. If `last` is then below 0, it
+    goes on as a power `degree`: a root or a straight link, bent just before the bound.
     """
 
     origin: float
@@ -47,6 +54,7 @@ class Exponential:
     unit: float
     first: float
     last: float
+    degree: float = 1.0
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -54,20 +62,37 @@ class Exponential:
             return Identity.bounds
         return (self.origin, math.inf) if self.sign > 0 else (-math.inf, self.origin)
 
+    @property
+    def bends_late(self) -> bool:
+        return self.last < 0
+
     def mean(self, latent: Tensor) -> Tensor:
-        exponent = self.sign * latent
-        curved = exponent.clamp(self.first, self.last)
-        return self.origin + self.sign * self.unit * curved.exp() * (1 + exponent - curved)
+        curve, beyond = self._parts(latent)
+        return self.origin + self.sign * self.unit * curve * beyond**self.degree
 
     def slope(self, latent: Tensor) -> Tensor:
-        return self.unit * (self.sign * latent).clamp(self.first, self.last).exp()
+        curve, beyond = self._parts(latent)
+        return self.unit * (curve * beyond ** (self.degree - 1)).clamp_min(_NEAREST)
 
     def latent(self, mean: Tensor) -> Tensor:
-        distance, steepness = self._distance(mean), self.steepness(mean)
-        return self.sign * (steepness.log() + distance / steepness - 1)
+        distance, degree = self._distance(mean), self.degree
+        curve = distance.clamp(math.exp(self.first), math.exp(self.last))
+        return self.sign * (curve.log() + degree * ((distance / curve) ** (1 / degree) - 1))
 
-    def steepness(self, mean: Tensor) -> Tensor:
-        return self._distance(mean).clamp(math.exp(self.first), math.exp(self.last))
+    def size(self, mean: Tensor) -> Tensor:
+        return self._distance(mean).clamp_min(math.exp(self.first))
+
+    def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
+        curved = (self.sign * latent).clamp(self.first, self.last)
+        low = (curved - _MOVE).where(curved - _MOVE > self.first, -math.inf)
+        high = (curved + _MOVE).where(curved + _MOVE < self.last, math.inf)
+        return self.sign * (self.sign * goal).clamp(low, high)
+
+    def _parts(self, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The exponential factor, and the base of the factor that carries on from there."""
+        exponent = self.sign * latent
+        curved = exponent.clamp(self.first, self.last)
+        return curved.exp(), 1 + (exponent - curved) / self.degree
 
     def _distance(self, mean: Tensor) -> Tensor:
         distance = self.sign * (mean - self.origin) / self.unit
@@ -80,6 +105,7 @@ class Logistic:
 
     origin: float
     unit: float
+    bends_late: ClassVar = False
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -89,15 +115,18 @@ class Logistic:
         return self.origin + self.unit * latent.sigmoid()
 
     def slope(self, latent: Tensor) -> Tensor:
-        return self.unit * latent.sigmoid() * (-latent).sigmoid()
+        return self.unit * (latent.sigmoid() * (-latent).sigmoid()).clamp_min(_NEAREST)
 
     def latent(self, mean: Tensor) -> Tensor:
         share = self._share(mean)
         return share.log() - (1 - share).log()
 
-    def steepness(self, mean: Tensor) -> Tensor:
+    def size(self, mean: Tensor) -> Tensor:
         share = self._share(mean)
         return share * (1 - share)
+
+    def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
+        return goal.clamp(latent - _MOVE, latent + _MOVE)
 
     def _share(self, mean: Tensor) -> Tensor:
         return ((mean - self.origin) / self.unit).clamp(1e-12, 1 - 1e-12)

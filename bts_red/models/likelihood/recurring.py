@@ -20,9 +20,11 @@ from bts_red.models.runs import Runs
 from bts_red.models.setup import Setup
 
 _STRAY_RATES = np.geomspace(0.002, 0.03, 6)  # all equally likely
-_BACKGROUND = (0.02, 0.05)  # a lower rate cannot be told from none, and a higher one is not stray
+# The background, by the rate at the safer conditions. Under 2% it cannot be told from none. Well
+# over 5%, accidents are the response's own everywhere, and again leave only that much.
+_BACKGROUND = (0.02, 0.05, 0.08), (0.02, 0.05, 0.02)
 _EVIDENCE = (0.5, 2.5)  # nats over stray accidents, between which recurring ones fade in
-_FEW = 2  # accidents that may always be chance; twice as many can be a pattern
+_FEW = (3, 5)  # accidents that may always be chance, and that can be a pattern in full
 _UNLIKE = 4.0  # robust sds from the other accidents, past which one is stray wherever it is
 
 
@@ -48,6 +50,14 @@ class Recurring(NamedTuple):
         """How far an accident lies from the `ordinary` mean."""
         return self.level + (self.follows - 1) * ordinary
 
+    def chance(self, y: Tensor, ordinary: Tensor, variance: Tensor, odds: Tensor) -> Tensor:
+        """That a new result is an accident, where ordinary ones have this mean and variance."""
+        spread = self.variance + variance
+        lead = (y - ordinary).square() / variance - (
+            y - ordinary - self.depth(ordinary)
+        ) ** 2 / spread
+        return (odds + (lead - (spread / variance).log()) / 2).sigmoid()
+
     def mixed_variance(self, ordinary: Tensor, variance: Tensor, risk: Tensor) -> Tensor:
         """The variance of a run that is an accident with the chance `risk`."""
         return (1 - risk) * (variance + risk * self.depth(ordinary) ** 2) + risk * self.variance
@@ -58,32 +68,33 @@ def learn_recurring(
 ) -> tuple[Recurring | None, Tensor]:
     """What recurs, if anything, and each row's chance of being a stray accident.
 
-    `expected` is the ordinary mean at each row's condition, and `shift` what its blocks add.
+    `expected` is each cell's ordinary mean, and `shift` what its blocks add to that.
     """
     accident = 1 - trust
-    if float(accident.sum()) <= _FEW:
+    if float(accident.sum()) <= _FEW[0]:
         return None, accident
     rows = accident.nonzero()[:, 0]
-    host = fetch(y=(runs.sums.mean - shift)[rows], expected=expected[rows], weight=accident[rows])
+    y, cell = runs.sums.mean[rows], runs.cell[rows]
+    host = fetch(y=y - shift[cell], expected=expected[cell], weight=accident[rows])
     weight = host.weight * _alike(host.y - host.expected)
     hits = accident.index_put((rows,), accident.new_tensor(weight))
     counts = (total(column, runs.group, len(runs.X)) for column in (hits, runs.sums.n))
     rate = Rate.learn(setup, runs.X, *counts)
     lead = np.log(len(_STRAY_RATES)) - logsumexp(-rate.lead_over(_STRAY_RATES))
-    credence = float(np.interp(lead, _EVIDENCE, (0, 1)) * np.clip(weight.sum() / _FEW - 1, 0, 1))
+    credence = float(np.interp(lead, _EVIDENCE, (0, 1)) * np.interp(weight.sum(), _FEW, (0, 1)))
     if not credence:
         return None, accident
 
     centre, usual = (np.average(v, weights=weight) for v in (host.expected, host.y))
-    x, y = host.expected - centre, host.y - usual
-    follows = float(np.clip(weight @ (x * y) / (weight @ x**2 + 1e-300), 0, 1))
+    dx, dy = host.expected - centre, host.y - usual
+    follows = float(np.clip(weight @ (dx * dy) / (weight @ dx**2 + 1e-300), 0, 1))
     recurring = Recurring(
         rate.log_odds,
-        background=float(np.clip(rate.background, *_BACKGROUND)),
+        background=float(np.interp(rate.background, *_BACKGROUND)),
         credence=credence,
         level=float(usual - follows * centre),
         follows=follows,
-        variance=float(np.average((y - follows * x) ** 2, weights=weight)),
+        variance=float(np.average((dy - follows * dx) ** 2, weights=weight)),
     )
     return recurring, accident - hits * recurring.share(rate.log_odds.mean(runs.X))[runs.group]
 

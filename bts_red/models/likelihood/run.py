@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from bts_red.models.likelihood.family import Family, quadrature
 from bts_red.models.likelihood.recurring import Recurring
+
+_STEPS = 12  # of Gauss and Newton, each by at most one unit of a curved link
 
 
 class Risk(NamedTuple):
@@ -84,19 +85,23 @@ class RunModel:
         return _mean_and_variance(self.risk(points, odds.mean[..., None]), weights)
 
     def to_latent(
-        self, y: Tensor, noise: Tensor, mean: Tensor, variance: Tensor
+        self, y: Tensor, noise: Tensor, mean: Tensor, variance: Tensor, same: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """An ordinary result and its variance on the latent scale, where f has these moments.
+        """Ordinary results and their variances on the latent scale, where f has these moments.
 
-        The link is taken as straight between f's mean and the result, as far as that can move f.
+        The link is taken as straight where f will lie once the results at a point have come in.
+        `same` is `... x q x q`, and 1 between results at one point.
         """
         link = self.family.link
         if self.family.is_linear:
             return y, noise
-        gap = link.latent(y) - mean
-        apart = gap.abs() > 1e-6
-        secant = torch.where(apart, (y - link.mean(mean)) / gap.where(apart, 1.0), link.slope(mean))
-        point = mean + gap * variance / (variance + noise / secant**2)
+        precision = (same * (1 / noise)[..., None, :]).sum(-1)
+        pooled = (same * (y / noise)[..., None, :]).sum(-1) / precision
+        point = mean.expand_as(pooled)
+        for _ in range(_STEPS):
+            slope = link.slope(point)
+            pull = precision * slope * (pooled - link.mean(point)) - (point - mean) / variance
+            point = point + (pull / (precision * slope**2 + 1 / variance)).clamp(-1, 1)
         slope = link.slope(point)
         return point + (y - link.mean(point)) / slope, noise / slope**2
 

@@ -1,0 +1,72 @@
+"""How far each row lies from what all the others predict, with no fit that leaves it out."""
+
+import math
+
+from torch import Tensor
+
+from bts_red._pooling import total
+from bts_red.models.learning.sweep import Sweep
+from bts_red.models.likelihood.accidents import Surprise
+from bts_red.models.likelihood.family import Family
+
+_MAX_OWN_PART = 3.0  # the log of the factor by which one row can have raised its own noise
+
+
+def surprise_of(sweep: Sweep) -> Surprise:
+    runs, cells, working = sweep.evidence.runs, sweep.cells, sweep.working
+    predicted, variance = _from_the_others(sweep)
+    gap = runs.sums.mean - cells.in_units(predicted, runs.cell)
+    sd = (sweep.variance[runs.cell] + cells.slope[runs.cell] ** 2 * variance + 1e-300).sqrt()
+    z = gap.abs() / sd
+    if not sweep.family.is_linear:
+        z = z.minimum(_along_the_link(sweep, predicted, variance))
+    # A row whose square the GP on log φ has seen has drawn it towards itself.
+    seen = working.trust * working.dof[runs.cell].clamp_max(1) * sweep.noise.level_is_free
+    doubt = sweep.noise.doubt()[runs.group]
+    own = (seen * doubt * (z.square() - 1) / 2).clamp(0, _MAX_OWN_PART).div(2).exp()
+    return Surprise(gap, sd, z=z * own, from_replicates=_from_replicates(sweep) * own, doubt=doubt)
+
+
+def _from_the_others(sweep: Sweep) -> tuple[Tensor, Tensor]:
+    """The mean and variance of each row's working value, before its own noise.
+
+    The other cells predict its cell, and the cell's other rows then add to that.
+    """
+    runs, cells, solution = sweep.evidence.runs, sweep.cells, sweep.solution
+    cell, trust, z = runs.cell, sweep.working.trust, cells.z
+    outside = (z - solution.cell_alpha / solution.cell_precision)[cell]
+    variance = (1 / solution.cell_precision - sweep.error).clamp_min(1e-12)[cell]
+    others = (cells.sums.n[cell] - trust).clamp_min(0)
+    own = trust * (runs.sums.mean - cells.sums.mean[cell]) / cells.slope[cell]
+    pull = others * (z[cell] - outside) - own.where(others > 0, 0.0)
+    noise = (sweep.variance / cells.slope**2)[cell] + 1e-200
+    gain = variance / (others * variance + noise)
+    return outside + gain * pull, gain * noise
+
+
+def _along_the_link(sweep: Sweep, predicted: Tensor, variance: Tensor) -> Tensor:
+    """The distance in sds if the link and V are followed, as is needed far from the working point.
+
+    Either the noise or the doubt about the mean could explain it, and their variances add up.
+    """
+    runs, link, (offset, scale, _) = sweep.evidence.runs, sweep.family.link, sweep.cells.scaling
+    y = runs.sums.mean - sweep.added[runs.cell]
+    latent = offset + scale * (predicted - (sweep.added / sweep.cells.slope)[runs.cell])
+    family = sweep.family if sweep.noise.follows_mean else Family()
+    by_noise = family.deviance(y, link.mean(latent), sweep.noise.value[runs.group])
+    by_doubt = (link.latent(y) - latent).square() / (scale**2 * variance)
+    return (1 / by_noise + 1 / by_doubt).rsqrt()
+
+
+def _from_replicates(sweep: Sweep) -> Tensor:
+    """Each row's distance from the other trusted rows of its condition, in standard deviations."""
+    runs, design = sweep.evidence.runs, sweep.cells.design
+    gain = design.loading[:, :1].sum(1) * sweep.cells.slope
+    sd = (sweep.variance + sweep.interactions.sum() * gain**2 + 1e-300).sqrt()
+    fitted = sweep.family.link.mean(sweep.points[0]) + sweep.added
+    residual = (runs.sums.mean - fitted[runs.cell]) / sd[runs.cell]
+    n = sweep.working.trust * runs.sums.n
+    own = (n * residual).where(n > 0, 0.0)
+    others, sums = (total(v, runs.group, design.size)[runs.group] - v for v in (n, own))
+    distance = (residual - sums / others).abs() / (1 + 1 / others).sqrt()
+    return distance.where(others > 0.5, math.inf)
