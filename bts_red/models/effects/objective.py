@@ -30,8 +30,9 @@ NOISE = LogNormal(1.0, 1.8)
 # Blocks that differ much, such as sites or years, seldom move all conditions alike. A few repeated
 # conditions cannot show that, so an interaction is expected to be this share of the shifts.
 _INTERACTION_SHARE = 0.1
-# With weak signals the most probable lengthscales are too long, and smooth the peaks away.
-LENGTHSCALE = LogNormal(0.18, 0.7)
+# With weak signals the most probable lengthscales are too long, and smooth the peaks away. Among
+# many inputs some do next to nothing, and long ones must stay within reach.
+FEW_INPUTS = LogNormal(0.18, 0.7)
 # Doubt about the parameters counts once for the means that it moves, and up to once more because
 # the variance at the fitted ones falls short. The priors make up the rest.
 _DOUBT_COUNTS = 1.25
@@ -68,7 +69,7 @@ def mixed_prior(U: Tensor, kinds: int, ties: np.ndarray | None) -> Prior:
         NOISE,
         *[SHIFT] * kinds,
         *[INTERACTION] * kinds,
-        lengthscale=LENGTHSCALE,
+        few_inputs=FEW_INPUTS,
         ties=ties,
     )
 

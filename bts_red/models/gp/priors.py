@@ -60,13 +60,17 @@ class Prior(NamedTuple):
 def hyperprior(
     U: Tensor,
     *variances: LogNormal,
-    lengthscale: LogNormal = LENGTHSCALE,
+    few_inputs: LogNormal = LENGTHSCALE,
     outputscale: LogNormal = OUTPUTSCALE,
     ties: np.ndarray | None = None,
 ) -> Prior:
-    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`."""
-    dim = U.shape[1]
-    lengthscale = lengthscale._replace(mode=lengthscale.mode * math.sqrt(_breadth(U, ties)))
+    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`.
+
+    The lengthscales' prior goes from `few_inputs` in two dimensions to the usual one in six.
+    """
+    dim, breadth = U.shape[1], _breadth(U, ties)
+    base, sd = (float(np.interp(breadth, (2, 6), pair)) for pair in zip(few_inputs, LENGTHSCALE))
+    lengthscale = LogNormal(base * math.sqrt(breadth), sd)
     mode, width = np.array([*[lengthscale] * dim, outputscale, *variances]).T
     ties = np.arange(dim) if ties is None else ties
     ties = np.append(ties, ties[-1] + 1 + np.arange(len(mode) - dim))

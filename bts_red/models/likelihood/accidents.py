@@ -1,6 +1,6 @@
 """Which rows are accidents: a run is ordinary or, with some chance, comes from elsewhere.
 
-An ordinary residual is Student's t, with a tail of its own on each side. An accident may be any
+An ordinary residual has a learned tail on each side, from a normal's up. An accident may be any
 value, and is the likelier the nearer it is to the other accidents.
 """
 
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor
 
 from bts_red._device import fetch
@@ -20,7 +21,10 @@ from bts_red._screen import screen
 from bts_red.models.runs import Runs
 
 _LONE = 0.3  # of the others' range. This only nominates: the fit then clears or confirms
-_TAILS = np.array([0.0, 1 / 8, 1 / 4, 1 / 2.5, 1 / 1.5])  # one over the degrees of freedom
+_TAILS = np.array([0.0, 1 / 8, 1 / 4])  # of Student's t: one over the degrees of freedom
+# The long side of skewed noise is fuller than any t nearby, and yet thin where slips land. It is
+# like exp(-z^β).
+_LONG_SIDE = 0.6
 _RATES = np.geomspace(0.001, 0.25, 7)
 _CLEAN_RUNS = 20  # the prior on the rate is as if this many had been ordinary
 _LEAST_SCALE = 0.5  # of the residuals' robust spread, over the fitted one
@@ -28,7 +32,7 @@ _UNSURE = 0.2  # a row whose chance is within this of 0 or 1 counts in full, or 
 # With many accidents this share of them is expected to be alike, and with so few others half that.
 _MOST_ALIKE, _HALF_ALIKE = 0.8, 4
 _TIGHT = 0.15  # a cluster's spread over its distance; at twice that it is none
-_SPAN = 12.0  # accidents are spread evenly over this many e-folds of size, on both sides together
+_SPAN = 4.0  # accidents are spread evenly over this many e-folds of size, on both sides together
 _MAX_JUDGED = 4096  # rows, for the rate and the tails
 
 
@@ -108,7 +112,8 @@ def _chance_of_ordinary(
     A row that is on neither of the `sides`, as a summary is, is ordinary.
     """
     tails, rates = (torch.from_numpy(grid).to(z) for grid in (_TAILS, _RATES))
-    ordinary = _student(z, 1 / (tails[:, None] + doubt / 2 + 1e-3))  # tails x rows
+    students = _student(z, 1 / (tails[:, None] + doubt / 2 + 1e-3))
+    ordinary = torch.cat([students, _long_side(z)[None]])  # tails x rows
     mixture = torch.logaddexp(
         ordinary[:, judged, None] + (-rates).log1p(), accident[judged, None] + rates.log()
     )
@@ -140,3 +145,9 @@ def _accident_density(
 def _student(z: Tensor, dof: Tensor) -> Tensor:
     """The log density of Student's t, with its normalizing constant to the first order in 1/dof."""
     return -(dof + 1) / 2 * (z.square() / dof).log1p() - math.log(2 * math.pi) / 2 - 1 / (4 * dof)
+
+
+def _long_side(z: Tensor) -> Tensor:
+    """The log density of the generalized normal that has two thirds of its mass within 1."""
+    scale = gammaincinv(1 / _LONG_SIDE, 2 / 3) ** (-1 / _LONG_SIDE)
+    return -((z / scale) ** _LONG_SIDE) - math.log(2 * scale * math.gamma(1 + 1 / _LONG_SIDE))

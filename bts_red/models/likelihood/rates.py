@@ -34,6 +34,7 @@ _SHAPES = (
     _Shape(1.0, 1.0, 9.0),  # each condition on its own
 )
 _EVIDENCE = 3.0  # nats over a constant rate, from which failures count as regional
+_CLEARLY = 0.7  # nats: twice as likely
 _STEPS = 25
 _MAX_CONDITIONS = 600
 
@@ -69,9 +70,10 @@ class Rate(NamedTuple):
             hyper = Hyper(lengthscale + stretch, outputscale, roughness)
             gp = ExactPosterior.of_hyper("se", hyper, U, y, runs, setup.inputs, offset=level)
             fits.append(_laplace(gp, hits, runs))
-        # A level rate may be the best story, but untested places must stay in doubt.
-        evidence, log_odds = max(fits[1:], key=lambda pair: pair[0])
-        evidence = max(evidence, fits[0][0])
+        # A level rate leaves no doubt about untested places, so it must be clearly the best.
+        level_fit, varying = fits[0], max(fits[1:], key=lambda pair: pair[0])
+        evidence = max(level_fit[0], varying[0])
+        log_odds = (level_fit if level_fit[0] > varying[0] + _CLEARLY else varying)[1]
         # Measured, not predicted: where hits are certain, the GP overshoots on both sides.
         chance = log_odds.mean(X[kept])
         safer = chance <= chance.where(hits < runs, torch.nan).nanmedian().nan_to_num(math.inf)
