@@ -19,7 +19,7 @@ from bts_red.models.likelihood.family import Family
 
 
 class Scaling(NamedTuple):
-    """The latent means' `offset` and `scale`, and the cells' `spread` in that scale."""
+    """The latent means' `offset` and `scale`, and the runs' `spread` in that scale."""
 
     offset: float
     scale: float
@@ -35,11 +35,12 @@ class Scaling(NamedTuple):
             noise = (cells.squares / stretch[runs.condition]).sum() / cells.dof.sum().clamp_min(1)
         else:
             noise = (evidence.known.estimate(runs.X) / stretch).median()
+        within = noise * cells.dof.sum() / cells.n.sum()
         least = noise * seen @ (1 / sums.n.clamp_min(1))
         host = fetch(
             offset=offset,
             sd=(seen @ (means - offset).square()).maximum(least).sqrt(),
-            spread=(filled @ (finer - offset).square()).sqrt(),
+            spread=(filled @ (finer - offset).square() + within).sqrt(),
         )
         # A spread that is only the rounding of equal values is no scale.
         scale = float(host.sd) if host.sd > 1e-14 * abs(host.offset) else 1.0
