@@ -87,6 +87,13 @@ def test_the_benchmark_of_several_responses_compares_with_stock(tmp_path):
     assert len(list((tmp_path / "runs").iterdir())) == 5
 
 
+def test_the_calibration_benchmark_prints_a_row_for_each_kind():
+    arguments = ["--kind", "typos", "--kind", "counts", "--seeds", "2", "--workers", "1"]
+    lines = run_python("-m", "benchmarks.calibration", *arguments, cwd=ROOT).stdout.splitlines()
+    assert [line.split("|")[1].strip() for line in lines[2:]] == ["typos", "counts"]
+    assert "holds" in lines[0]
+
+
 def test_the_quick_speed_benchmark_writes_a_table_and_json(tmp_path):
     printed = run_python(
         "-m", "benchmarks.speed", "--quick", "--out", tmp_path / "s.json", cwd=ROOT

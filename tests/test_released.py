@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from torch.testing import assert_close
 
 from bts_red import Campaign, ReplicateData, ReplicateGP, gen_replicated_batch
+from bts_red.campaign.campaign import design_of
 from bts_red.cli import main
 from tests.campaign.campaigns import make, measure, play
 from tests.helpers import SAMPLES, cube, simulate, uniform
@@ -96,9 +97,11 @@ def test_a_run_sheet_from_a_released_campaign_can_still_be_told(tmp_path):
     assert best["kind"][0] == "b" and Campaign.open(path).ask()["n"].sum() == 12
 
 
-@pytest.mark.parametrize("trouble", ["wild", "blocks", "tail"])
-def test_a_released_state_dict_of_messy_data_opens_whole(trouble):
-    stored = torch.load(SAMPLES / "state-dicts-v2.pt")[trouble]
+@pytest.mark.parametrize(
+    ("version", "trouble"), [(2, "wild"), (2, "blocks"), (2, "tail"), (3, "skewed")]
+)
+def test_a_released_state_dict_of_messy_data_opens_whole(version, trouble):
+    stored = torch.load(SAMPLES / f"state-dicts-v{version}.pt")[trouble]
     data = ReplicateData.from_replicates(stored["X"], stored["Y"], block=stored["block"])
     model = ReplicateGP(data, bounds=cube(2))
     model.load_state_dict(stored["state"])
@@ -124,6 +127,14 @@ def test_a_released_run_sheet_with_plates_and_controls_can_still_be_told(tmp_pat
     assert campaign.tell(measure(sheet))["added"] == 14
     assert campaign.status()["done"].tolist() == [14] * 3 and len(campaign.block_shifts()) == 9
     assert campaign.recommend()["kind"][0] == "b" and len(campaign.ask(run_sheet=True)) == 14
+
+
+def test_a_stored_family_is_kept(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "open-sheet-v3.db", tmp_path))
+    sheet = measure(pd.read_csv(SAMPLES / "open-sheet-v3.csv"))
+    assert campaign.tell(sheet.assign(y=sheet["y"] + 3))["added"] == 12
+    assert design_of(campaign).options.family == {"y": "positive"}
+    assert campaign.recommend(interval=0.95)["low"][0] > 3
 
 
 def test_bad_input_is_still_botorchs_error_also_across_processes():
