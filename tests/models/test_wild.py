@@ -198,3 +198,18 @@ def test_conditioning_on_crashes_or_on_clean_runs_moves_their_rate():
         alone, batched = (model.condition_on_observations(X, y).posterior(x) for y in (Y, Y[None]))
         assert abs(alone.mean.item() - value) < abs(near - value) < abs(before - value)
         assert alone.mean.item() == pytest.approx(batched.mean.item())
+
+
+def test_a_log_link_does_not_excuse_a_slip_far_past_all_results():
+    """The surface is rough and spans decades, but it levels off near 40."""
+    counts, named = torch.tensor([3] * 20 + [1] * 30), 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.random((50, 2))
+        f = 40 / (1 + np.exp(8 * (0.6 - X[:, 0]) + rng.normal(0, 1.3, 50)))
+        X, Y = (tensor(v).repeat_interleave(counts, 0) for v in (X, f))
+        Y *= tensor(rng.normal(1, 0.08, 90))
+        slip = 60 + int((Y[60:] - 22).abs().argmin())
+        Y[slip] *= 10
+        named += fit(X, Y, family="positive").wild_rows().tolist() == [slip]
+    assert named >= 8

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from bts_red._pooling import total
@@ -17,14 +18,16 @@ def surprise_of(sweep: Sweep) -> Surprise:
     predicted, variance = _from_the_others(sweep)
     gap = runs.sums.mean - cells.in_units(predicted, runs.cell)
     sd = (sweep.variance[runs.cell] + cells.slope[runs.cell] ** 2 * variance + 1e-300).sqrt()
-    z = gap.abs() / sd
+    z, of_noise = gap.abs() / sd, torch.ones_like(sd)
     if not sweep.family.is_linear:
-        z = z.minimum(_along_the_link(sweep, predicted, variance))
+        along, of_noise = _along_the_link(sweep, predicted, variance)
+        z = z.minimum(along)
+        sd = sd.maximum(gap.abs() / (z + 1e-3))  # z and sd must measure the same distance
     # A row whose square the GP on log φ has seen has drawn it towards itself.
     seen = working.trust * working.dof[runs.cell].clamp_max(1) * sweep.noise.level_is_free
     doubt = sweep.noise.doubt()[runs.group]
     own = (seen * doubt * (z.square() - 1) / 2).clamp(0, _MAX_OWN_PART).div(2).exp()
-    return Surprise(gap, sd, z=z * own, from_replicates=_from_replicates(sweep) * own, doubt=doubt)
+    return Surprise(gap, sd, z * own, _from_replicates(sweep) * own, doubt, of_noise)
 
 
 def _from_the_others(sweep: Sweep) -> tuple[Tensor, Tensor]:
@@ -44,10 +47,11 @@ def _from_the_others(sweep: Sweep) -> tuple[Tensor, Tensor]:
     return outside + gain * pull, gain * noise
 
 
-def _along_the_link(sweep: Sweep, predicted: Tensor, variance: Tensor) -> Tensor:
+def _along_the_link(sweep: Sweep, predicted: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The distance in sds if the link and V are followed, as is needed far from the working point.
 
     Either the noise or the doubt about the mean could explain it, and their variances add up.
+    Second comes the noise's share of that sum for values past all trusted ones, and 1 for the rest.
     """
     runs, link, (offset, scale, _) = sweep.evidence.runs, sweep.family.link, sweep.cells.scaling
     y = runs.sums.mean - sweep.added[runs.cell]
@@ -55,7 +59,10 @@ def _along_the_link(sweep: Sweep, predicted: Tensor, variance: Tensor) -> Tensor
     family = sweep.family if sweep.noise.follows_mean else Family()
     by_noise = family.deviance(y, link.mean(latent), sweep.noise.value[runs.group])
     by_doubt = (link.latent(y) - latent).square() / (scale**2 * variance)
-    return (1 / by_noise + 1 / by_doubt).rsqrt()
+    trusted = y.where(sweep.working.trust > 0, y[sweep.working.trust.argmax()])
+    beyond = (y < trusted.min()) | (y > trusted.max())
+    of_noise = (by_doubt / (by_noise + by_doubt)).nan_to_num(1.0).where(beyond, 1.0)
+    return (1 / by_noise + 1 / by_doubt).rsqrt(), of_noise
 
 
 def _from_replicates(sweep: Sweep) -> Tensor:

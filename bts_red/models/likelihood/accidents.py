@@ -45,6 +45,8 @@ class Surprise(NamedTuple):
         z: The distance in standard deviations, with the family's skew taken out.
         from_replicates: The same from its trusted replicates alone; infinite if it has none.
         doubt: The variance of the log of the variance that those rest on.
+        of_noise: How far the learned tails apply. They are the noise's, and must not excuse a value
+            past all trusted ones that only a bent link and doubt about the mean could explain.
     """
 
     gap: Tensor
@@ -52,6 +54,7 @@ class Surprise(NamedTuple):
     z: Tensor
     from_replicates: Tensor
     doubt: Tensor
+    of_noise: Tensor
 
 
 def first_trust(runs: Runs, step: float) -> Tensor:
@@ -100,20 +103,23 @@ def next_trust(runs: Runs, trust: Tensor, surprise: Surprise, step: float) -> Te
     accident = _accident_density(
         y, surprise.gap, 1 - trust, sd, broad=1 / (_SPAN * (reach + z))
     ).log()
-    chance = _chance_of_ordinary(z, surprise.doubt, accident, sides & runs.single, judged)
+    chance = _chance_of_ordinary(surprise._replace(z=z), accident, sides & runs.single, judged)
     return ((chance - _UNSURE) / (1 - 2 * _UNSURE)).clamp(0, 1)
 
 
 def _chance_of_ordinary(
-    z: Tensor, doubt: Tensor, accident: Tensor, sides: Tensor, judged: Tensor
+    surprise: Surprise, accident: Tensor, sides: Tensor, judged: Tensor
 ) -> Tensor:
     """Averaged over the tails and the rate that the `judged` rows of each side allow.
 
     A row that is on neither of the `sides`, as a summary is, is ordinary.
     """
+    z, doubt, share = surprise.z, surprise.doubt, surprise.of_noise
     tails, rates = (torch.from_numpy(grid).to(z) for grid in (_TAILS, _RATES))
     students = _student(z, 1 / (tails[:, None] + doubt / 2 + 1e-3))
     ordinary = torch.cat([students, _long_side(z)[None]])  # tails x rows
+    normal = -(z.square() + math.log(2 * math.pi)) / 2
+    ordinary = torch.logaddexp(ordinary + share.log(), normal + (-share).log1p())
     mixture = torch.logaddexp(
         ordinary[:, judged, None] + (-rates).log1p(), accident[judged, None] + rates.log()
     )
