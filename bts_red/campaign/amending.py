@@ -46,11 +46,9 @@ def amended(state: State, changes: Mapping[str, Any]) -> dict[str, Any]:
     given |= changes
     given["factors"] = _factors(state, changes.get("factors", {}))
     if isinstance(changes.get("family"), Mapping):  # it changes response by response
-        options = state.design.options
-        named = [*state.design.targets.responses] if options.family != "auto" else []
-        kept = {
-            name: options.family_of(name) for name in named if options.family_of(name) != "auto"
-        }
+        design = state.design
+        families = {name: design.options.family_of(name) for name in design.targets.responses}
+        kept = {name: family for name, family in families.items() if family != "auto"}
         given["family"] = _merged("family", kept, changes["family"])
     given["limits"] = _merged("limits", old["limits"] or {}, changes.get("limits", {}))
     settings = make_settings(given, state.columns)

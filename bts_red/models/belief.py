@@ -90,14 +90,14 @@ class Belief:
     def variance(self, X: Tensor, beta: float | None = None, working: bool = False) -> Tensor:
         """σ², or its bound U at `beta`. If `working`, an ordinary run's, on the latent scale."""
         noise = self.noise.estimate(X) if beta is None else self.noise.upper_bound(X, beta)
-        latent = noise if self.run.is_linear else self.latent.mean(X)
-        if not working:
-            if self.run.family.is_bounded:  # V is taken at the estimate, which is not at the median
-                latent = self.run.family.link.latent(
-                    self.run.moments(*self.latent.moments(X), None)[0]
-                )
-            return self.run.variance(latent, noise, self.risk(X))
-        return self.run.variance(latent, noise) / self.run.family.link.slope(latent) ** 2
+        run, link = self.run, self.run.family.link
+        if run.family.is_bounded and not working:  # V is taken at the estimate, not at the median
+            latent = link.latent(run.moments(*self.latent.moments(X), None)[0])
+        else:
+            latent = noise if run.is_linear else self.latent.mean(X)
+        if working:
+            return run.variance(latent, noise) / link.slope(latent) ** 2
+        return run.variance(latent, noise, self.risk(X))
 
     def kinship(self, X: Tensor) -> Tensor:
         """The correlation between a condition's replicates in one round, at `m x d` points."""

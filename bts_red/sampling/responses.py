@@ -117,9 +117,9 @@ class ResponsePaths:
     ) -> tuple[Tensor, Tensor | None]:
         run = self._run
         risk = run.risk(*odds) if odds else None
-        mean = (
-            run.mean(latent, risk) if self._level is None else run.mean(latent, risk) + self._level
-        )
+        mean = run.mean(latent, risk)
+        if self._level is not None:
+            mean = mean + self._level
         if noise is None or not self._noisy:
             return mean, None
         if isinstance(self._noise, LogNoise | VarianceNoise):

@@ -185,6 +185,11 @@ class ExactPosterior:
         weights = (self.outputscale * (self.alpha.square() + 1 / self.noise).sum()).sqrt()
         return bool(6e-8 * (1 + self.Z.square().sum(1).max()) * weights < 3e-4)
 
+    @property
+    def smoothed(self) -> Tensor:
+        """Each row's `residual`, less the posterior mean of its own noise."""
+        return self.residual - self.noise * self.alpha
+
     def solve(self, right: Tensor) -> Tensor:
         """K⁻¹ `right`; `cholesky_solve` would copy the factor and read its status."""
         half = torch.linalg.solve_triangular(self.cholesky, right, upper=False)

@@ -102,7 +102,7 @@ class LowRankPosterior(ExactPosterior):
 
     def compact(self) -> ExactPosterior:
         gp, size, count = self.inducing, len(self.inducing.U), self.rank * 2 // 5
-        estimate = (self.residual - self.noise * self.alpha).argsort()
+        estimate = self.smoothed.argsort()
         rows = torch.cat(
             [estimate[:count], estimate[-count:], self.noise.argsort(stable=True)[: count // 2]]
         ).unique()

@@ -113,7 +113,7 @@ def fit_noise(
     if effort is Effort.NEXT:
         hyper = dispersion.fit_logs(start)
     gp = dispersion.of_logs(hyper or dispersion.first_guess())
-    value = (gp.offset + gp.residual - gp.noise * gp.alpha).exp()
+    value = (gp.offset + gp.smoothed).exp()
     return NoiseFit(LogNoise(gp), value, replace(family, power=float(host.power)), hyper)
 
 

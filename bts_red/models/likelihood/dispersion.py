@@ -95,8 +95,7 @@ class Dispersion:
         return log + self._ratio / log.exp() - 1
 
     def _mode(self, hyper: Hyper) -> Tensor:
-        gp = self.of_logs(hyper)
-        return gp.residual - gp.noise * gp.alpha
+        return self.of_logs(hyper).smoothed
 
     def _gp(self, hyper: Hyper, y: Tensor, noise: Tensor, **scaling: float) -> ExactPosterior:
         setup = self._setup

@@ -125,7 +125,7 @@ def _laplace(gp: ExactPosterior, hits: Tensor, runs: Tensor) -> tuple[float, Exa
         information = (runs * chance * (1 - chance)).clamp_min(1e-6)
         step = ((hits - runs * chance) / information).clamp(-30, 30)
         gp = replace(gp, residual=latent + step, noise=1 / information)
-        previous, latent = latent, gp.residual - gp.noise * gp.alpha
+        previous, latent = latent, gp.smoothed
         if (latent - previous).abs().max() < 0.05:
             break
     log_odds = gp.offset + latent
