@@ -25,6 +25,7 @@ from bts_red.study.design import Design
 _SEEDS = 2**31 - 1  # a prime, and within what every random number generator accepts
 _POLL_SECONDS = 0.2
 _GRACE_SECONDS = 20.0  # past a timeout, for a worker that was lost to be replaced
+_DIED = "A process in the pool was terminated abruptly."
 
 Keep = Callable[[Record, Outcome], None]
 
@@ -80,6 +81,7 @@ class Runner(ExitStack):
                     lost[place] = failure(error)
             heard = time.monotonic()
             while futures:
+                was_broken = self._is_broken
                 done, _ = wait(futures, _POLL_SECONDS, FIRST_COMPLETED)
                 # `wait` never hears of a future that a shutdown cancelled.
                 if any(future.cancelled() for future in futures):
@@ -92,6 +94,9 @@ class Runner(ExitStack):
                         keep(records[place], outcome)
                     del futures[future]
                     heard, self._has_answered = time.monotonic(), True
+                if was_broken and not done:  # a pool forgets work that came in as it broke
+                    lost |= dict.fromkeys(futures.values(), failure(BrokenProcessPool(_DIED)))
+                    break
                 if self._is_overdue(heard):
                     silent = Outcome(
                         None, f"timed out after {self._timeout:g} s, with no word from its worker"
@@ -103,7 +108,15 @@ class Runner(ExitStack):
                 if not future.cancel() and future.done() and future.exception() is None:
                     keep(records[place], future.result())
                     lost.pop(place, None)
+            if self._is_broken:  # it misses a worker that started as it broke, and so Python hangs
+                for worker in list((vars(self._executor).get("_processes") or {}).values()):
+                    worker.terminate()
         return {records[place]._replace(extra=None): lost[place] for place in sorted(lost)}
+
+    @property
+    def _is_broken(self) -> bool:
+        pool = self._executor
+        return isinstance(pool, ProcessPoolExecutor) and bool(vars(pool).get("_broken"))
 
     def _is_overdue(self, heard: float) -> bool:
         """Until an executor has answered once, its silence may be a queue, which does not count."""
@@ -115,9 +128,12 @@ class Runner(ExitStack):
         assert self._executor is not None
         try:
             return self._executor.submit(evaluate, *self._arguments(record, design))
-        except BrokenProcessPool:
-            if not (may_renew and isinstance(self._executor, ProcessPoolExecutor)):
+        except Exception as error:
+            # A pool that breaks during `submit` raises whatever its closed pipes do.
+            if not self._is_broken:
                 raise
+            if not may_renew:
+                raise BrokenProcessPool(_DIED) from error
         # A pool never recovers from a dead worker, so another like it takes over.
         old = vars(self._executor)
         settings = (old.get(f"_{name}") for name in ("max_workers", "mp_context", "initializer"))

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -106,6 +107,33 @@ def test_case_29_a_replicate_that_kills_its_process_fails_alone():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         campaign.run(dies_at_c, rounds=2, executor=pool, progress=False)
     assert_only_the_guilty_failed(campaign)
+
+
+@pytest.mark.parametrize("error", [OSError("handle is closed"), None])
+def test_a_pool_that_breaks_while_it_takes_work_loses_none_and_leaves_no_worker(error):
+    context = multiprocessing.get_context("spawn")
+    late = context.Process(target=time.sleep, args=(60,), daemon=True)
+
+    class Breaking(ProcessPoolExecutor):
+        """Stages the race: a worker starts late, and `submit` raises or its future never ends."""
+
+        def submit(self, *arguments):
+            if not self._processes:
+                return super().submit(*arguments)
+            super().submit(os._exit, 1).exception()
+            self._executor_manager_thread.join()
+            late.start()
+            self._processes[late.pid] = late
+            if error:
+                raise error
+            return Future()
+
+    campaign = make({"x": {"levels": [1]}, "kind": {"categories": list("ab")}}, budget=2, n_max=1)
+    with Breaking(1, context) as pool:
+        campaign.run(dies_at_c, rounds=1, executor=pool, progress=False)
+    assert list(campaign.export()["status"]) == ["done", "done"]
+    late.join(20)
+    assert not late.is_alive()
 
 
 def test_case_29_a_replicate_that_kills_its_dask_worker_fails_alone(tmp_path):
