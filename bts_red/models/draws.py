@@ -14,16 +14,16 @@ from bts_red.models.gp.stock import Posterior
 from bts_red.models.likelihood.noise import LogNoise, VarianceNoise
 
 _MARGINAL_DRAWS = 1024
-# Draws are of f, the noise, the odds of an accident and the overall level. Each has a mirror image,
-# so that negating the response changes no chance.
-_MIRROR = np.array([-1, 1, 1, -1])
+# Draws are of f, the noise, the odds of an accident, the overall level and the blame for accidents.
+# Each has a mirror image, so that negating the response changes no chance.
+_MIRROR = np.array([-1, 1, 1, -1, 1])
 
 
 def joint_draws(
     belief: Belief, X: Tensor, num: int, rng: np.random.Generator, noisy: bool
 ) -> tuple[Tensor, Tensor]:
     """`num x m` draws of the mean and of σ², on the host. Unless `noisy`, φ is taken as known."""
-    half = rng.standard_normal((4, num // 2, len(X)))
+    half = rng.standard_normal((len(_MIRROR), num // 2, len(X)))
     normals = np.concatenate([half, half * _MIRROR[:, None, None]], 1)
     latent, risk = _correlated(belief.latent, X, normals[0]), None
     if noisy and isinstance(belief.noise, LogNoise | VarianceNoise):
@@ -32,7 +32,8 @@ def joint_draws(
         noise = belief.noise.estimate(X).cpu().expand_as(latent)
     if (recurring := belief.run.recurring) is not None:
         odds = _correlated(recurring.log_odds, X, normals[2])
-        risk = belief.run.risk(odds, recurring.log_odds.mean(X).cpu())
+        blame = torch.from_numpy(normals[4, :, :1])
+        risk = belief.run.risk(odds, recurring.log_odds.mean(X).cpu(), blame)
     level = belief.run.level_doubt**0.5 * torch.from_numpy(normals[3, :, :1])
     return belief.run.mean(latent, risk) + level, belief.run.variance(latent, noise, risk)
 
@@ -66,7 +67,7 @@ def _by_draws(belief: Belief, X: Tensor, z: np.ndarray, which: int) -> Tensor:
         mean, variance = belief.latent.moments(part)
         latent, risk = mean + variance.sqrt() * normals[0], None
         if (odds := belief.odds(part)) is not None:
-            risk = run.risk(odds.mean + odds.variance.sqrt() * normals[2], odds.mean)
+            risk = run.risk(odds.mean + odds.variance.sqrt() * normals[2], odds.mean, normals[4])
         if which:
             values = run.variance(latent, belief.noise.upper_bound(part, normals[1]), risk)
         else:
@@ -77,7 +78,7 @@ def _by_draws(belief: Belief, X: Tensor, z: np.ndarray, which: int) -> Tensor:
 
 @cache
 def _normals() -> np.ndarray:
-    half = ndtri(qmc.Sobol(4, seed=0).random(_MARGINAL_DRAWS // 2))
+    half = ndtri(qmc.Sobol(len(_MIRROR), seed=0).random(_MARGINAL_DRAWS // 2))
     return np.concatenate([half, half * _MIRROR]).T[..., None].copy()
 
 

@@ -78,6 +78,7 @@ class ResponsePaths:
         self._odds: list[Paths] = []  # the draws, and their estimate
         if (recurring := belief.run.recurring) is not None:
             self._odds = [draw(recurring.log_odds, num, scale, stream) for scale in (beta, 0.0)]
+            self._blame = stream.normal(num, 1)
         self.parts = [p for p in (self._latent, self._dispersion, *self._odds) if p is not None]
 
     def values(self, X: Tensor, exact: bool, rough: bool) -> tuple[Tensor, Tensor | None]:
@@ -116,7 +117,7 @@ class ResponsePaths:
         self, latent: Tensor, noise: Tensor | None, *odds: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         run = self._run
-        risk = run.risk(*odds) if odds else None
+        risk = run.risk(odds[0], odds[1], self._blame) if odds else None
         mean = run.mean(latent, risk)
         if self._level is not None:
             mean = mean + self._level

@@ -139,11 +139,8 @@ def test_a_slip_among_recurring_crashes_is_still_set_aside():
     assert model.posterior(X[X[:, 0] > 0.7]).mean.mean() == pytest.approx(0.71, abs=0.08)
 
 
-NEAR_STRAY = pytest.mark.xfail(reason="4 crashes in 59 runs pass for the stray rate, with no doubt")
-
-
 @pytest.mark.filterwarnings("ignore:No tested condition")
-@pytest.mark.parametrize("seed", [0, 1, 2, pytest.param(3, marks=NEAR_STRAY)])
+@pytest.mark.parametrize("seed", range(4))
 def test_crashes_that_were_seen_count_against_a_limit_on_the_sd(seed):
     campaign = Campaign(
         {"x": {"low": 0, "high": 1}},

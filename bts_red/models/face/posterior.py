@@ -78,11 +78,11 @@ class ResponsePosterior(GPyTorchPosterior):
         super().__init__(_normal(mean, covariance, unit, dtype, noise))
         self._run, self._noise = run, noise
         self._parts = [GPyTorchPosterior(normal) for normal in (latent, odds) if normal is not None]
-        self._normals = len(self._parts) + bool(run.level_doubt) + (noise is not None)
+        self._normals = 1 + 2 * (odds is not None) + bool(run.level_doubt) + (noise is not None)
 
     @property
     def base_sample_shape(self) -> Size:
-        """Each point has normals for f and, as needed, the odds, the level and the noise."""
+        """Each point has normals for f and, as needed, the odds, blame, level and noise."""
         *batch, q = self.distribution.mean.shape
         return Size([*batch, q * self._normals])
 
@@ -94,10 +94,12 @@ class ResponsePosterior(GPyTorchPosterior):
             part.rsample_from_base_samples(sample_shape, normals[..., place].contiguous())[..., 0]
             for place, part in enumerate(self._parts)
         )
-        risk = self._run.risk(odds[0], self._parts[1].distribution.mean) if odds else None
+        shared, risk = normals[..., :1, len(self._parts) :], None  # all take the first point's
+        if odds:
+            risk = self._run.risk(odds[0], self._parts[1].distribution.mean, shared[..., 0])
         draws = self._run.mean(latent, risk)
-        if self._run.level_doubt:  # all points take the first one's
-            draws = draws + self._run.level_doubt**0.5 * normals[..., :1, len(self._parts)]
+        if self._run.level_doubt:
+            draws = draws + self._run.level_doubt**0.5 * shared[..., len(odds)]
         if self._noise is not None:
             draws = draws + self._noise.sqrt() * normals[..., -1]
         return draws[..., None].to(self.dtype)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import logsumexp
 from torch import Tensor
 
 from bts_red._pooling import total
@@ -33,14 +34,14 @@ _SHAPES = (
     _Shape(12.0, 1e4, 0.01),
     _Shape(1.0, 1.0, 9.0),  # each condition on its own
 )
-_EVIDENCE = 3.0  # nats over a constant rate, from which failures count as regional
+_EVIDENCE = 2.0  # nats over a constant rate, from which failures count as regional
 _CLEARLY = 0.7  # nats: twice as likely
 _STEPS = 25
 _MAX_CONDITIONS = 600
 
 
 class Rate(NamedTuple):
-    """The best of a few GPs on the `log_odds` of `hits` among `runs`, and its log `evidence`.
+    """The best of a few GPs on the `log_odds` of `hits` among `runs`, and their mean `evidence`.
 
     `background` is the rate that was measured at the safer half of the conditions.
     """
@@ -72,7 +73,7 @@ class Rate(NamedTuple):
             fits.append(_laplace(gp, hits, runs))
         # A level rate leaves no doubt about untested places, so it must be clearly the best.
         level_fit, varying = fits[0], max(fits[1:], key=lambda pair: pair[0])
-        evidence = max(level_fit[0], varying[0])
+        evidence = float(logsumexp([pair[0] for pair in fits], b=1 / len(fits)))
         log_odds = (level_fit if level_fit[0] > varying[0] + _CLEARLY else varying)[1]
         # Measured, not predicted: where hits are certain, the GP overshoots on both sides.
         chance = log_odds.mean(X[kept])

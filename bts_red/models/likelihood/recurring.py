@@ -23,7 +23,7 @@ _STRAY_RATES = np.geomspace(0.002, 0.03, 6)  # all equally likely
 # The background, by the rate at the safer conditions. Under 2% it cannot be told from none. Well
 # over 5%, accidents are the response's own everywhere, and again leave only that much.
 _BACKGROUND = (0.02, 0.05, 0.08), (0.02, 0.05, 0.02)
-_EVIDENCE = (0.5, 2.5)  # nats over stray accidents, between which recurring ones fade in
+_EVIDENCE = (0.0, 3.0)  # nats over stray accidents, between which recurring ones fade in
 _FEW = (3, 5)  # accidents that may always be chance, and that can be a pattern in full
 _UNLIKE = 4.0  # robust sds from the other accidents, past which one is stray wherever it is
 
@@ -43,7 +43,7 @@ class Recurring(NamedTuple):
     variance: float
 
     def share(self, usual_odds: Tensor) -> Tensor:
-        """The share of accidents that belong to a condition whose estimated log odds are these."""
+        """The expected share of accidents that belong to a condition with these estimated odds."""
         return self.credence * (1 - (self.background / usual_odds.sigmoid()).clamp_max(1) ** 2)
 
     def depth(self, ordinary: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from bts_red.models.likelihood.family import Family, quadrature
@@ -44,10 +45,15 @@ class RunModel:
         """Whether the latent f is the mean itself."""
         return self.family.is_linear and self.recurring is None
 
-    def risk(self, odds: Tensor, usual_odds: Tensor) -> Tensor:
-        """The chance of a recurring accident at these log `odds`, estimated as `usual_odds`."""
+    def risk(self, odds: Tensor, usual_odds: Tensor, blame: Tensor) -> Tensor:
+        """The chance of a recurring accident at these log `odds`, estimated as `usual_odds`.
+
+        Whether accidents are the condition's own is in doubt too. A standard normal, `blame`,
+        draws their share from the Beta(a, 1) that has the expected mean.
+        """
         assert self.recurring is not None
-        return self.recurring.share(usual_odds) * odds.sigmoid()
+        share = self.recurring.share(usual_odds).clamp_min(1e-12)
+        return (torch.special.ndtr(blame).log() * (1 / share - 1)).exp() * odds.sigmoid()
 
     def mean(self, latent: Tensor, risk: Tensor | None = None) -> Tensor:
         ordinary = self.family.link.mean(latent)
@@ -81,8 +87,10 @@ class RunModel:
         return mean + risk * depth, variance * kept**2 + doubt * depth**2 + self.level_doubt
 
     def risk_moments(self, odds: Risk) -> tuple[Tensor, Tensor]:
-        points, weights = quadrature(*odds)
-        return _mean_and_variance(self.risk(points, odds.mean[..., None]), weights)
+        assert self.recurring is not None
+        (points, weights), share = quadrature(*odds), self.recurring.share(odds.mean)
+        mean, variance = _mean_and_variance(points.sigmoid(), weights)
+        return share * mean, share / (2 - share) * (variance + ((1 - share) * mean) ** 2)
 
     def to_latent(
         self, y: Tensor, noise: Tensor, mean: Tensor, variance: Tensor, same: Tensor
