@@ -33,7 +33,8 @@ def gen_initial_batch(
         method: `"space-filling"` spreads the conditions out. `"uncertainty"` takes each where a
             GP prior is least certain given the ones before, as the paper's theory assumes.
         num_conditions: At most this many conditions. Defaults to as many as the budget pays for
-            with 2 replicates each, or `n_min` or half the setup cost if those are more.
+            with a fifth of the runs as repeats, or with `n_min` or half the setup cost each if that
+            is more. Under the paper's rule each gets 2. For ω < 1, ask for half the budget.
 
     The other arguments are those of `gen_replicated_batch`.
 

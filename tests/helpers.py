@@ -65,6 +65,17 @@ def simulate(X, n=4, f=wave, sd=rising_sd, seed=0):
     return X, f(X) + sd(X) * noise
 
 
+def main_covariance(theta, A, B):
+    """That of the main effects, written out from the method's page, with their roughness."""
+    (lines, waves, smoothness, layer), bend = tensor(theta[:4]).exp(), tensor(theta[4:]).exp()
+    frequency, depth = tensor([2, 4, 6.5, 10, 15, 22]), tensor([0.06, 0.012])
+    bent = ((A[:, None] - B)[..., None] * frequency).cos() @ (-smoothness * frequency).softmax(0)
+    a, b = ((-torch.stack([X, 1 - X], 2)[..., None] / depth).exp().flatten(2) for X in (A, B))
+    layers = layer * (a.flatten(1) @ b.flatten(1).T + a.sum(1) @ b.sum(1).T)
+    smooth = (12 * lines * (A - 0.5) @ (B - 0.5).T + waves * bent @ bend) / A.shape[1]
+    return smooth + layers * (1 + 0.5 * (A[:, None] == B).all(2))
+
+
 def fit(X, Y, block=None, **options):
     bounds = cube(X.shape[1]).to(X)
     return ReplicateGP(

@@ -76,6 +76,9 @@ def test_a_released_state_dict_gives_the_estimates_that_it_had():
     assert widening.min() > 1 and widening.max() < 2.2
     assert_close(model.noise_variance(stored["X"]), stored["noise"], atol=0, rtol=0.15)
     assert_close(model.covar_module.lengthscale.log(), stored["state"][RAW_LENGTHSCALE])
+    again = ReplicateGP(model.data, bounds=cube(2))
+    again.load_state_dict(model.state_dict())
+    assert_close(again.posterior(stored["X"]).mean, posterior.mean)
 
 
 def test_a_released_checkpoint_goes_on_with_its_carry_over():

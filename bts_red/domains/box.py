@@ -1,7 +1,7 @@
 """A box of continuous inputs, perhaps cut by linear constraints."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -84,6 +84,22 @@ class Box(Domain):
             return self.best_of(paths, torch.cat([tops, starts], 1), avoid)
         return tops.take_along_dim(values.argmax(1)[:, None, None], 1)[:, 0]
 
+    def near(self, centres: Tensor, moves: Tensor, stream: Stream) -> Tensor:
+        U = ((centres - self.bounds[0]) / torch.where(self._span > 0, self._span, 1.0))[:, None]
+        if self.polytope is not None:
+            # From a corner nearly every step leads outside, so each starts a little way in.
+            A, b, centre, basis = self._cuts
+            along, size = basis @ basis.mT, moves.abs().amax(-1, keepdim=True).clamp_max(1)
+            U, moves = U + size.square() * ((centre - U) @ along), moves @ along
+            if basis.shape[1]:
+                reach = (moves @ A.mT / (b - U @ A.mT).clamp_min(1e-12)).amax(-1, keepdim=True)
+                moves = moves / reach.clamp_min(1)
+        # A step bounces off a face, lest it land there by accident, unless it starts on that face.
+        to = U + moves
+        to = torch.where((to < 0) & (U > 0), -to, torch.where((to > 1) & (U < 1), 2 - to, to))
+        X = self._from_unit(to).where(to < 1, self.bounds[1])
+        return torch.where(self._frozen, centres[:, None], X)
+
     @property
     def num_starts(self) -> int:
         return self._stages[0][0] if self.polytope is None else _POLYTOPE_CLIMBERS
@@ -103,8 +119,7 @@ class Box(Domain):
 
         x, upper = (starts - origin) / unit, self._span / unit
         if self.polytope is not None:
-            parts = (self.polytope.A, self.polytope.b, self.polytope.centre, self.polytope.basis)
-            A, b, centre, basis = (torch.from_numpy(part).to(x.device) for part in parts)
+            A, b, centre, basis = self._cuts
             stretch = span / unit
             # Project onto the equalities, then step towards the centre until strictly inside.
             offset = (x / stretch - centre) @ basis @ basis.mT
@@ -130,6 +145,12 @@ class Box(Domain):
             climbers = ascend_in_box(search, climbers, low, high, steps)
         tops = torch.where(climbers.x >= upper, self.bounds[1], to_user(climbers.x))
         return tops, climbers.value[..., 0]
+
+    @cached_property
+    def _cuts(self) -> list[Tensor]:
+        assert self.polytope is not None
+        parts = (self.polytope.A, self.polytope.b, self.polytope.centre, self.polytope.basis)
+        return [torch.from_numpy(part).to(self.bounds.device) for part in parts]
 
     @property
     def _stages(self) -> tuple[tuple[int, int], ...]:

@@ -9,11 +9,13 @@ from bts_red.domains.constraints import Constraints
 from bts_red.domains.domain import Domain
 from bts_red.sampling.objective import ObjectivePaths
 
+_NEAREST = 4096  # choices, among which steps may land
+
 
 class Choices(Domain):
     """The rows of `X` that meet `constraints`, searched in chunks with no joint covariance."""
 
-    resolution = 1e-9
+    resolution, is_listed = 1e-9, True
 
     def __init__(self, X: Tensor, constraints: Constraints | None = None) -> None:
         if constraints is not None and (constraints.is_linear or constraints.fixed):
@@ -33,6 +35,15 @@ class Choices(Domain):
 
     def contains(self, X: Tensor) -> Tensor:
         return self.matches(X, self.X)
+
+    def near(self, centres: Tensor, moves: Tensor, stream: Stream) -> Tensor:
+        low, span = self.bounds[0], (self.bounds[1] - self.bounds[0]).clamp_min(1e-300)
+        X, homes = self.X[:: 1 + len(self.X) // (16 * _NEAREST)].double(), (centres - low) / span
+        if len(X) > _NEAREST:
+            distance = torch.cdist((X - low) / span, homes).amin(1)
+            X = torch.cat([centres, X[distance.topk(_NEAREST, largest=False).indices]])
+        U = (X - low) / span
+        return X[((homes[:, None] + moves) @ U.mT - U.square().sum(1) / 2).argmax(-1)]
 
     def maximize(
         self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None

@@ -18,11 +18,13 @@ class Domain(ABC):
         bounds: A `2 x d` float64 box around the set.
         dtype: The dtype in which the user gave it.
         resolution: The share of an input's range below which two picks are one condition.
+        is_listed: Whether it is a finite list, whose members each have their own roughness.
     """
 
     bounds: Tensor
     dtype: torch.dtype
     resolution: float
+    is_listed = False
 
     @abstractmethod
     def sample(self, n: int, stream: Stream) -> Tensor:
@@ -37,6 +39,10 @@ class Domain(ABC):
         self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
         """Each path's best member, `num x d`; one in `avoid` only if there is no other."""
+
+    @abstractmethod
+    def near(self, centres: Tensor, moves: Tensor, stream: Stream) -> Tensor:
+        """Members about the `c x r x d` `moves` away from `c` members, in shares of the ranges."""
 
     def survey(self, stream: Stream) -> Tensor:
         """Members among which to look for the largest noise."""

@@ -101,6 +101,21 @@ class Mixed(Domain):
             best = best_of(best, self._neighbours(best, stream))
         return best[:, 0]
 
+    def near(self, centres: Tensor, moves: Tensor, stream: Stream) -> Tensor:
+        """A category changes with a chance as large as its move."""
+        values = decode(self._axes, self._box.near(centres, moves, stream))
+        first = np.cumsum([0, *(axis.width for axis in self._axes[:-1])])
+        odds = moves[..., stream.put(first)].abs() * stream.put(
+            np.array([axis.width > 1 for axis in self._axes])
+        )
+        sizes = stream.put(
+            np.array([axis.size * 1.0 if axis.width > 1 else 0.0 for axis in self._axes])
+        )
+        other = (stream.uniform(*values.shape) * sizes).floor()
+        values = self._round(other.where(stream.uniform(*values.shape) < odds, values), stream)
+        allowed = self._constraints.hold(values)[..., None]
+        return encode(self._axes, values).where(allowed, centres[:, None])
+
     def _in_unit_cube(self, owner: np.ndarray) -> Constraints:
         """The constraints that are still linear once encoded."""
         low = np.array([axis.low for axis in self._axes])

@@ -54,12 +54,25 @@ class Sparse(Domain):
     ) -> Tensor:
         leader = tested[paths.values(tested).mean(0).argmax()[None]]
         tops = torch.cat([leader, self._relaxed.maximize(paths, tested, stream)])
-        values = decode(self._axes, tops).cpu().numpy() / [axis.high or 1.0 for axis in self._axes]
-        first, *others = map(self._zeros, values)
+        first, *others = self._nearest_zeros(tops)
         nearest = [first, *(zeros for zeros, _ in Counter(others).most_common(_FACES - 3))]
         faces = self._choose(nearest, _FACES, stream)
         found = [face.maximize(paths, tested, stream, avoid) for face in faces]
         return self.best_of(paths, torch.stack(found, 1), avoid)
+
+    def near(self, centres: Tensor, moves: Tensor, stream: Stream) -> Tensor:
+        """Steps stay on the face of their centre."""
+        faces = [self._face(zeros) for zeros in self._nearest_zeros(centres)]
+        return torch.cat(
+            [
+                centre.expand_as(own) if face is None else face.near(centre, own, stream)
+                for face, centre, own in zip(faces, centres.split(1), moves.split(1))
+            ]
+        )
+
+    def _nearest_zeros(self, X: Tensor) -> list[Zeros]:
+        values = decode(self._axes, X).cpu().numpy() / [axis.high or 1.0 for axis in self._axes]
+        return list(map(self._zeros, values))
 
     def _zeros(self, importance: np.ndarray) -> Zeros:
         """The least important inputs of each group, past the number that it may keep."""

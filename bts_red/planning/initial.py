@@ -13,6 +13,9 @@ from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
 
 _MAX_CONDITIONS = 1000  # past this, a larger budget buys replicates
+# Runs for each condition. Spread finds the good region sooner than repeats do, and a fifth of the
+# runs is enough to tell noise from roughness.
+_FEW_REPEATS = 1.25
 _POOL = 4096
 
 
@@ -24,14 +27,16 @@ def plan_initial_round(
     num_conditions: int | None = None,
     X_pending: Tensor | None = None,
     repeat: int = 0,
+    judges_noise: bool = False,
 ) -> ReplicateBatch:
     """An initial design that keeps away from `X_pending`. Each `repeat` has its own draws."""
     stream = Stream(seed, 2**31 + repeat, domain.bounds.device)
     span = domain.bounds[1] - domain.bounds[0]
     ledger = Ledger.open(allocator, domain.resolution * span)
-    n = ledger.n_min
+    n: float = ledger.n_min
     if num_conditions is None:
-        n = min(max(n, 2, math.ceil(allocator.setup_cost / 2)), ledger.n_max)
+        usual = _FEW_REPEATS if allocator.effective_noise == "auto" and not judges_noise else 2
+        n = min(max(n, usual, math.ceil(allocator.setup_cost / 2)), ledger.n_max)
     size = max(math.floor(allocator.budget / (n + allocator.setup_cost)), 1)
     needed = math.ceil(allocator.budget / (ledger.n_max + allocator.setup_cost))
     size = min(size, num_conditions or max(_MAX_CONDITIONS, needed))

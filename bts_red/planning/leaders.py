@@ -53,10 +53,11 @@ def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) ->
         host = fetch(
             X=belief.X[group],
             lead=sign * fitted.runs.sums.mean[fitted.wild] - estimates.max(),
+            good=sign * fitted.runs.sums.mean[fitted.wild] > estimates[group],
             trusted=fitted.trusted.n[group],
             allowed=domain.contains(belief.X[group].double()),
         )
-        (rows,) = ((host.lead > 0) & (host.trusted < _RERUNS) & (host.allowed > 0)).nonzero()
+        (rows,) = ((host.good > 0) & (host.trusted < _RERUNS) & (host.allowed > 0)).nonzero()
         most = math.ceil(_MAX_RERUN_SHARE * ledger.budget / (_RERUNS + ledger.setup_cost))
         for row in rows[np.argsort(-host.lead[rows])][:most]:
             ledger.add(host.X[row], _RERUNS)

@@ -88,8 +88,12 @@ class Lookahead:
             move = channel.slopes * shift[:-1] / self._units[:, None]
             self._scores += move[..., None] * self._surprises[c]
             self._covariances[c] -= np.outer(shift, shift)
-            self._surprises[c] = self._rng.permutation(self._surprises[c])
         self._booked[pick] += n[pick]
+        self.reshuffle()
+
+    def reshuffle(self) -> None:
+        """Pair the scenarios with other surprises."""
+        self._surprises = [self._rng.permutation(surprise) for surprise in self._surprises]
 
     def _worth(self, scores: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """What it is worth to recommend a condition with these estimates."""

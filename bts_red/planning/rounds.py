@@ -17,6 +17,8 @@ from bts_red.planning.budget import Budget
 from bts_red.planning.leaders import book_anchors, book_reruns
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.rule import Rule
+from bts_red.planning.scouts import book_scouts
+from bts_red.planning.search import Search
 from bts_red.planning.shortlist import book_shortlist, looks_ahead
 from bts_red.planning.thompson import Thompson
 from bts_red.sampling.goal import Goal
@@ -55,9 +57,14 @@ def plan_round(
         ledger.useful = max(math.ceil((9 + budget.setup_cost) * (1 - kinship) / kinship), 1)
     book_reruns(ledger, beliefs, goal, domain)
     book_anchors(ledger, beliefs, goal, domain, wary=budget.effective_noise == "auto")
-    thompson = Thompson(beliefs, domain, goal, stream, ledger)
     if looks_ahead(beliefs, budget) and not ledger.closed:
-        book_shortlist(ledger, rule, thompson.shortlist(), beliefs, domain, goal, stream.host)
+        search = Search(beliefs, domain, goal, stream, ledger, previous and previous.X)
+        shortlist = search.shortlist()
+        book_scouts(ledger, rule.fewest, shortlist.picks, beliefs, domain, goal, stream)
+        book_shortlist(ledger, rule, shortlist, beliefs, domain, goal, stream.host)
+        thompson: Thompson = search
+    else:
+        thompson = Thompson(beliefs, domain, goal, stream, ledger)
     fill_round(ledger, thompson, rule)
     return ledger.close(domain, number, rule.effective_noise)
 

@@ -47,7 +47,8 @@ class Rule:
         self._budget, self._beliefs, self._goal = budget, beliefs, goal
         self._dtype, self._survey = dtype, survey
         # A single replicate says nothing about a variance that is to be judged.
-        self._fewest = 2 if goal.judges_noise and budget.effective_noise == "auto" else 1
+        judged = goal.judges_noise and budget.effective_noise == "auto"
+        self.fewest = max(1 + judged, budget.n_min or 1)
         # A number for R² is in the user's units.
         self._working = isinstance(budget.effective_noise, str)
         self._effective: np.ndarray | None = None
@@ -77,7 +78,7 @@ class Rule:
         counts = replicate_count(
             host.bounds.clip(0, budget.budget * effective), effective, allowance
         )
-        host.n = counts.max(0).clip(self._fewest)
+        host.n = counts.max(0).clip(self.fewest)
         return host
 
     def _in_doubt(self, X: Tensor) -> Tensor | float:

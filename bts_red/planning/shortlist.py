@@ -12,14 +12,16 @@ from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.likelihood.noise import LogNoise
 from bts_red.planning.budget import Budget
-from bts_red.planning.leaders import leaders
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.lookahead import Channel, Lookahead
 from bts_red.planning.rule import Rule
+from bts_red.planning.search import Shortlist
 from bts_red.sampling.goal import Goal
 
 # The rest of the budget goes to the other Thompson picks, which explore more.
 _MAX_PICKS, _RESERVE = 24, 0.15
+_BLANKS = 4  # looks that find no gain, before that is believed: a small one can miss all scenarios
+_GUESSED = 0.25  # of the round, at most
 _LOG_VARIANCE_NOISE = 3.0  # of what one replicate says of log σ²: 2, and some for the mean
 
 
@@ -32,25 +34,42 @@ def looks_ahead(beliefs: Beliefs, budget: Budget) -> bool:
 def book_shortlist(
     ledger: Ledger,
     rule: Rule,
-    picks: Tensor,
+    shortlist: Shortlist,
     beliefs: Beliefs,
     domain: Domain,
     goal: Goal,
     rng: np.random.Generator,
 ) -> None:
-    """Book those of `picks` and the best tested conditions that teach most for their cost."""
-    X = rule.rounded(torch.cat([picks, leaders(beliefs, goal, domain)]))
-    host, lookahead = look_ahead(X, len(picks), rule, beliefs, goal, rng)
+    """Book some guesses, then what teaches most for its cost, and then the other picks."""
+    guesses, picks = len(shortlist.guesses), len(shortlist.picks)
+    X = torch.cat([shortlist.picks, shortlist.guesses, shortlist.probes, shortlist.leaders])
+    # On a range the aim is to find the top, not a lucky condition, unless a limit must be proven.
+    rough = domain.is_listed or bool(goal.limits)
+    host, lookahead = look_ahead(rule.rounded(X), picks, rule, beliefs, goal, rng, rough)
+    n, until = np.full(len(X), rule.fewest), (1 - _GUESSED) * ledger.room()
+    for row in range(picks, picks + guesses):
+        if ledger.room(1) - n[row] >= until and not ledger.booked(host.X[row : row + 1]):
+            ledger.add(host.X[row], int(n[row]))
+            lookahead.expect(row, n)
     book_most_informative(ledger, host, lookahead, _MAX_PICKS, _RESERVE * ledger.budget)
-    for row in (ledger.booked(host.X[: len(picks)]) == 0).nonzero()[0]:
+    for row in (ledger.booked(host.X[:picks]) == 0).nonzero()[0]:
         ledger.add(host.X[row], int(host.n[row]))
 
 
 def look_ahead(
-    X: Tensor, num_picks: int, rule: Rule, beliefs: Beliefs, goal: Goal, rng: np.random.Generator
+    X: Tensor,
+    num_picks: int,
+    rule: Rule,
+    beliefs: Beliefs,
+    goal: Goal,
+    rng: np.random.Generator,
+    rough: bool = True,
 ) -> tuple[SimpleNamespace, Lookahead]:
-    """The conditions `X` with their counts on the host, and what results there would teach."""
-    columns, parts = zip(*_channels(X, beliefs, goal))
+    """The conditions `X` with their counts on the host, and what results there would teach.
+
+    Unless `rough`, a condition's own effect is only an error that its replicates share.
+    """
+    columns, parts = zip(*_channels(X, beliefs, goal, rough))
     covariance, noise, slope, shift, kinship = map(torch.stack, zip(*parts))
     host = rule.count(
         X,
@@ -72,25 +91,38 @@ def book_most_informative(
     ledger: Ledger, host: SimpleNamespace, lookahead: Lookahead, most: int, reserve: float = 0
 ) -> None:
     """Book the condition with the largest gain for its cost, up to `most` times."""
-    for _ in range(most):
+    blanks = 0
+    while most and blanks < _BLANKS and not ledger.closed and ledger.room() > reserve:
         booked = ledger.booked(host.X)
         n = np.minimum(host.n.clip(ledger.n_min), ledger.cap - booked)
         cost = n.clip(1) + ledger.setup_cost * (booked == 0)
         # The picks that promise most are often those just past where runs start to fail.
         worth = np.where(n > 0, lookahead.gains(n.clip(1)) * (1 - host.risk) ** 8 / cost, 0)
-        best = int(worth.argmax())
-        if worth[best] <= 0 or ledger.closed or ledger.room() <= reserve:
-            return
-        ledger.add(host.X[best], int(n[best]))
-        lookahead.expect(best, n.clip(1))
+        if worth[best := int(worth.argmax())] > 0:
+            ledger.add(host.X[best], int(n[best]))
+            lookahead.expect(best, n.clip(1))
+            most -= 1
+        else:
+            lookahead.reshuffle()
+            blanks += 1
 
 
-def _channels(X: Tensor, beliefs: Beliefs, goal: Goal) -> Iterator[tuple[int, tuple[Tensor, ...]]]:
+def _channels(
+    X: Tensor, beliefs: Beliefs, goal: Goal, rough: bool
+) -> Iterator[tuple[int, tuple[Tensor, ...]]]:
     """For each GP that bears on the goal, its column in the goal's matrix and its `Channel`."""
     for j, belief in enumerate(beliefs.each):
         covariance, noise = belief.latent.covariance(X), belief.variance(X, working=True)
         shift = noise.new_full((), 0.0 if belief.shifts is None else belief.shifts.of_round)
         slope, kinship = _flattest_slope(belief, X, covariance.diagonal()), belief.kinship(X)
+        if not rough:
+            gp = belief.latent
+            assert isinstance(gp, ExactPosterior)
+            covariance, own = (
+                gp.covariance(X, rough=False),
+                gp.scale**2 * gp.roughness_at(gp.to_unit(X)),
+            )
+            noise, kinship = noise + own, (kinship * noise + own) / (noise + own)
         yield j, (covariance, noise, goal.beta * slope, shift, kinship)
         if goal.needs_variance(j) and isinstance(belief.noise, LogNoise):
             covariance = belief.noise.posterior.covariance(X)

@@ -11,7 +11,7 @@ from bts_red.models.belief import Beliefs
 from bts_red.planning.ledger import Ledger
 from bts_red.sampling.fallback import NoPathsError
 from bts_red.sampling.goal import Goal
-from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.objective import ObjectivePaths, Temper
 from bts_red.sampling.responses import draw_jointly
 
 _FIRST_BLOCK = 32  # paths; R² and with it the cost of a pick are not known before
@@ -32,7 +32,7 @@ class Thompson:
         ledger: Ledger,
     ) -> None:
         self._beliefs, self._domain, self._goal = beliefs, domain, goal
-        self._stream, self._ledger = stream, ledger
+        self._search, self._stream, self._ledger = (beliefs, domain, goal), stream, ledger
         self._most = math.ceil(ledger.room() / (ledger.n_min + ledger.setup_cost))
         self._last: tuple[int, int] | None = None  # a block's size, and the room before it
 
@@ -41,9 +41,10 @@ class Thompson:
         """Whether the last block spent nothing, as when all within reach is at `n_max`."""
         return self._last is not None and self._last[1] == self._ledger.room()
 
-    def shortlist(self) -> Tensor:
-        """Picks for the lookahead to choose from."""
-        return self._pick(min(max(self._most, _FIRST_BLOCK), _LONGEST_SHORTLIST), None)
+    @property
+    def shortlist_size(self) -> int:
+        """How many picks a lookahead should choose from."""
+        return min(max(self._most, _FIRST_BLOCK), _LONGEST_SHORTLIST)
 
     def next_block(self) -> Tensor:
         """`b x d` picks, away from the conditions that can take no more replicates."""
@@ -58,15 +59,21 @@ class Thompson:
         return self._pick(num, self._stream.put(ledger.full) if len(ledger.full) else None)
 
     def _pick(self, num: int, avoid: Tensor | None) -> Tensor:
-        return maximize_paths(self._beliefs, self._domain, self._goal, num, self._stream, avoid)
+        return maximize_paths(*self._search, num, self._stream, avoid)
 
 
 def maximize_paths(
-    beliefs: Beliefs, domain: Domain, goal: Goal, num: int, stream: Stream, avoid: Tensor | None
+    beliefs: Beliefs,
+    domain: Domain,
+    goal: Goal,
+    num: int,
+    stream: Stream,
+    avoid: Tensor | None,
+    temper: Temper | None = None,
 ) -> Tensor:
     """The maximizers of `num` new paths."""
     try:
-        paths = ObjectivePaths(beliefs, goal, num, stream)
+        paths = ObjectivePaths(beliefs, goal, num, stream, temper=temper)
     except NoPathsError:
         candidates = domain.sample(_JOINT_CANDIDATES, stream)
         values = ObjectivePaths(beliefs, goal, num, stream, draw_jointly).values(

@@ -19,7 +19,9 @@ class NoPathsError(NotImplementedError):
 class StockPaths:
     """BoTorch's Matheron paths, with gradients from autograd."""
 
-    def __init__(self, posterior: StockPosterior, num: int, beta: float, stream: Stream) -> None:
+    def __init__(
+        self, posterior: StockPosterior, num: int, beta: float | Tensor, stream: Stream
+    ) -> None:
         self.posterior, self.num, self._beta = posterior, num, beta
         self.width = len(posterior.X) + 1024 + num
         self.sd = _spread(posterior)
@@ -48,7 +50,9 @@ class JointDraws:
 
     lengthscale = None
 
-    def __init__(self, posterior: StockPosterior, num: int, beta: float, stream: Stream) -> None:
+    def __init__(
+        self, posterior: StockPosterior, num: int, beta: float | Tensor, stream: Stream
+    ) -> None:
         self._posterior, self._num, self._beta, self._stream = posterior, num, beta, stream
         self.sd, self.width = _spread(posterior), num
 
@@ -69,8 +73,10 @@ def _spread(posterior: StockPosterior) -> Tensor:
     return mean.std(correction=0).maximum(variance.max().sqrt())
 
 
-def _scale_deviation(posterior: StockPosterior, X: Tensor, draws: Tensor, beta: float) -> Tensor:
-    if beta == 1:
+def _scale_deviation(
+    posterior: StockPosterior, X: Tensor, draws: Tensor, beta: float | Tensor
+) -> Tensor:
+    if not isinstance(beta, Tensor) and beta == 1:
         return draws.double()
     mean = posterior.mean(X.reshape(-1, X.shape[-1])).reshape(X.shape[:-1])
     return mean + beta * (draws - mean)

@@ -23,11 +23,13 @@ class FourierPaths:
     the noise shrinks, and cancel each other, so it is float32 only if the posterior allows.
     """
 
-    def __init__(self, posterior: ExactPosterior, num: int, beta: float, stream: Stream) -> None:
+    def __init__(
+        self, posterior: ExactPosterior, num: int, beta: float | Tensor, stream: Stream
+    ) -> None:
         size, dim = posterior.U.shape
         self.posterior, self.num = posterior, num
         self.width = size + 2 * NUM_FREQUENCIES + num
-        self.sd = posterior.scale * posterior.outputscale.sqrt()
+        self.sd = posterior.scale * posterior.smooth_variance.sqrt()
         self.lengthscale = posterior.lengthscale * posterior.span
         self._origin = posterior.origin + posterior.centre * posterior.span
 
@@ -44,15 +46,20 @@ class FourierPaths:
         }
         self._waves: dict[bool, tuple[Tensor, ...]] = {}
         self._hash = stream.uniform(2, num, 1) * 1e3
-        self._rough_sd = beta * posterior.roughness.sqrt()
+        self._beta = beta
 
         seen = self._prior(posterior.Z, exact=not posterior.tolerates_float32).double()
-        seen = seen + self._rough_prior(posterior.key).nan_to_num()
+        seen = seen + self._rough_prior(posterior.key, posterior.U).nan_to_num()
         seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
         if (shared := posterior.shared) is not None:
             seen = seen + beta * stream.normal(num, shared.shape[1]) @ shared.mT
+        if (features := posterior.features) is not None:
+            main = beta * stream.normal(num, features.shape[1])
+            seen = seen.addmm(main, features.mT)
         level = beta * posterior.level**0.5 * stream.normal(num, 1) if posterior.level else 0.0
         self._update = posterior.solve((posterior.residual - seen - level).mT).mT.contiguous()
+        if posterior.main is not None:  # the data only change the weights of main effects
+            self._main = posterior.main.weights(main.addmm(self._update, features))
         level = level + posterior.level * self._update.sum(1, keepdim=True)
         self._offset = posterior.offset + posterior.scale * level
         self._room = chunk_rows(1, stream.device)
@@ -70,14 +77,15 @@ class FourierPaths:
         `rough` adds each condition's own effect, which has no place in a continuous search.
         """
         posterior = self.posterior
-        Z = (X.double() - self._origin) / self.lengthscale
+        U, Z = posterior.to_unit(X), (X.double() - self._origin) / self.lengthscale
         columns, _, weights = self._smooth[exact]
         kernel = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)[0]
         total = (weights @ kernel.mT + self._prior(Z, exact)).double()
+        if posterior.main is not None:
+            terms = posterior.main.terms(U.to(weights.dtype))
+            total = total + self._main.flatten(1).to(terms) @ terms.flatten(1).mT
         if rough:
-            key = condition_key(posterior.to_unit(X))
-            own = self._update @ same_condition(posterior.key, key)
-            total = total + posterior.roughness * own + self._rough_prior(key)
+            total = total + self._own_effects(condition_key(U), U)
         return self._offset + posterior.scale * total
 
     def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
@@ -109,8 +117,14 @@ class FourierPaths:
         update = pull if same else kernel.mul_(weights[:, None]).sum(-1)
         towards = (centres @ slope.flatten(0, 1).mT).mT.reshape(Z.shape)
         gradient = towards - pull[..., None] * Z - prior_descent
-        value = self._offset[rows] + posterior.scale * (update + prior).double()
-        return value, gradient * (posterior.scale / self.lengthscale)
+        value, gradient = (update + prior).double(), gradient / posterior.lengthscale
+        if (main := posterior.main) is not None:
+            U = posterior.to_unit(X).to(weights.dtype)
+            terms, own = main.terms(U), self._main[rows, None].to(U)
+            value = value + (terms * own).sum((-2, -1))
+            gradient = gradient + (main.slopes(U, terms) * own).sum(-1)
+        value = self._offset[rows] + posterior.scale * value
+        return value, gradient * (posterior.scale / posterior.span)
 
     def _as_waves(self, exact: bool) -> tuple[Tensor, ...]:
         """a cos t + b sin t as amplitude cos(t + phase): half the work at points not shared."""
@@ -127,11 +141,17 @@ class FourierPaths:
         cosine, sine = cos_and_sin(Z.to(frequencies.dtype) @ frequencies.mT)
         return (weights[0] @ cosine.mT).addmm(weights[1], sine.mT)
 
-    def _rough_prior(self, key: Tensor) -> Tensor:
+    def _own_effects(self, key: Tensor, U: Tensor) -> Tensor:
+        learned = self._update @ same_condition(self.posterior.key, key)
+        return self.posterior.roughness_at(U) * learned + self._rough_prior(key, U).nan_to_num()
+
+    def _rough_prior(self, key: Tensor, U: Tensor) -> Tensor:
         """Independent normals as a hash of the condition, so that no chunk needs another's."""
         hashed = (self._hash[0] * key + self._hash[1]).sin_().mul_(1e3)
         uniform = (hashed - hashed.floor()).clamp_(1e-9, 1 - 1e-9)
-        return (2 * uniform - 1).erfinv_() * (math.sqrt(2) * self._rough_sd)
+        return (2 * uniform - 1).erfinv_() * (
+            self._beta * (2 * self.posterior.roughness_at(U)).sqrt()
+        )
 
 
 class WholePaths(FourierPaths):
@@ -150,15 +170,14 @@ class WholePaths(FourierPaths):
 
     @cached_property
     def _at_tested(self) -> Tensor:
-        key = self.posterior.key
-        learned = self.posterior.roughness * (self._update @ same_condition(key, key))
-        return learned + self._rough_prior(key).nan_to_num()
+        return self._own_effects(self.posterior.key, self.posterior.U)
 
     def _roughness(self, X: Tensor) -> Tensor:
         posterior = self.posterior
-        key, (known, order) = condition_key(posterior.to_unit(X.detach())), posterior.key.sort()
+        U = posterior.to_unit(X.detach())
+        key, (known, order) = condition_key(U), posterior.key.sort()
         known = known.nan_to_num(math.inf)
         place = torch.searchsorted(known, key - SAME_KEY).clamp_max(len(known) - 1)
         at_tested = self._at_tested.gather(1, order[place].expand(self.num, -1))
-        elsewhere = self._rough_prior(key.new_full((1,), math.e))
+        elsewhere = self._rough_prior(key.new_full((1,), math.e), U)
         return posterior.scale * at_tested.where((known[place] - key).abs() < SAME_KEY, elsewhere)

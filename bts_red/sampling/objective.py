@@ -1,6 +1,8 @@
 """Sample paths of what a pick maximizes: h = ±ω f - (1 - ω) σ², where the sampled limits hold."""
 
+from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +23,18 @@ _TIE_BREAK = 0.02  # the weight of the objectives that do not bind along a ray
 _LEAST_RISK, _MOST_RISK = 0.05, 0.6
 
 
+class Temper(NamedTuple):
+    """How each path departs from a plain draw.
+
+    Attributes:
+        spread: `num x 1` factors on its deviation from the posterior mean.
+        margins: `limits x num x 1`: how far inside each limit it must keep.
+    """
+
+    spread: Tensor
+    margins: Tensor | None = None
+
+
 class ObjectivePaths:
     """`num` independent draws of h or, for several objectives, each of the reach along its own ray.
 
@@ -34,15 +48,22 @@ class ObjectivePaths:
     """
 
     def __init__(
-        self, beliefs: Beliefs, goal: Goal, num: int, stream: Stream, draw: Draw = draw_paths
+        self,
+        beliefs: Beliefs,
+        goal: Goal,
+        num: int,
+        stream: Stream,
+        draw: Draw = draw_paths,
+        temper: Temper | None = None,
     ) -> None:
         self.num, self._goal, k = num, goal, goal.num_objectives
+        spread, self._margins = temper or (1.0, None)
         self._responses = [
             ResponsePaths(
                 belief,
                 num,
-                goal.beta,
-                goal.beta_noise if goal.needs_variance(j) else None,
+                goal.beta * spread,
+                goal.beta_noise * spread if goal.needs_variance(j) else None,
                 stream,
                 draw,
             )
@@ -71,7 +92,7 @@ class ObjectivePaths:
     def scores(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> list[Tensor]:
         """The objectives and then the slacks at `m x d` shared points: `num x m` each."""
         means, variances = zip(*(r.values(X, exact, rough) for r in self._responses))
-        scores = self._goal.mix([*means, *variances])
+        scores = self._mix([*means, *variances])
         if self._odds is not None:
             scores.append(self._tolerated - self._odds.values(X, exact=exact, rough=rough))
         return scores
@@ -90,7 +111,7 @@ class ObjectivePaths:
         """Each path at its own `num x r x d` points inside `bounds`, with no host read."""
         means, variances = zip(*(r.value_and_gradient(X, bounds, exact) for r in self._responses))
         values, slopes = zip(*means, *variances)
-        scores, gradients = self._goal.mix(values), self._goal.mix(slopes, shifted=False)
+        scores, gradients = self._mix(values), self._goal.mix(slopes, shifted=False)
         if self._odds is not None:
             odds, gradient = self._odds.value_and_gradient(X, exact=exact)
             scores.append(self._tolerated - odds)
@@ -99,6 +120,12 @@ class ObjectivePaths:
             return scores[0], gradients[0]
         value, weights = self._combine(torch.stack(scores), strict=False)
         return value, (weights[..., None] * torch.stack(gradients)).sum(0)
+
+    def _mix(self, quantities: Sequence[Tensor | None]) -> list[Tensor]:
+        scores, k = self._goal.mix(quantities), self._goal.num_objectives
+        if self._margins is not None:
+            scores[k:] = [slack - self._margins[j] for j, slack in enumerate(scores[k:])]
+        return scores
 
     def _combine(self, scores: Tensor, strict: bool) -> tuple[Tensor, Tensor]:
         """The value, and its derivative by each score."""

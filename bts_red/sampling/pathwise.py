@@ -17,7 +17,7 @@ from bts_red.sampling.responses import ResponsePaths
 __all__ = ["ReplicateGP"]  # the package hands it out from here, so that it comes with its paths
 
 
-def _draw_whole(posterior: Posterior, num: int, beta: float, stream: Stream) -> WholePaths:
+def _draw_whole(posterior: Posterior, num: int, beta: float | Tensor, stream: Stream) -> WholePaths:
     assert isinstance(posterior, ExactPosterior)
     return WholePaths(posterior, num, beta, stream)
 

@@ -31,16 +31,16 @@ class Paths(Protocol):
     def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> Sloped: ...
 
 
-Draw = Callable[[Posterior, int, float, Stream], Paths]
+Draw = Callable[[Posterior, int, float | Tensor, Stream], Paths]
 
 
-def draw_paths(posterior: Posterior, num: int, beta: float, stream: Stream) -> Paths:
+def draw_paths(posterior: Posterior, num: int, beta: float | Tensor, stream: Stream) -> Paths:
     if isinstance(posterior, ExactPosterior):
         return FourierPaths(posterior, num, beta, stream)
     return StockPaths(posterior, num, beta, stream)
 
 
-def draw_jointly(posterior: Posterior, num: int, beta: float, stream: Stream) -> Paths:
+def draw_jointly(posterior: Posterior, num: int, beta: float | Tensor, stream: Stream) -> Paths:
     """For one set of points, when some model has no paths."""
     if isinstance(posterior, ExactPosterior):
         return FourierPaths(posterior, num, beta, stream)
@@ -59,8 +59,8 @@ class ResponsePaths:
         self,
         belief: Belief,
         num: int,
-        beta: float,
-        beta_noise: float | None,
+        beta: float | Tensor,
+        beta_noise: float | Tensor | None,
         stream: Stream,
         draw: Draw,
     ) -> None:

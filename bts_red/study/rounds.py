@@ -63,7 +63,16 @@ def _initial(
     tried = [o.condition for rows in study.observations.values() for o in rows]
     taken, options = list(dict.fromkeys([*tried, *pending])), study.options
     domain, X = study.encoding.domain(held), study.encoding.encode(taken) if taken else None
-    return plan_initial_round(budget, domain, options.seed, options.initial_design, None, X, number)
+    noisy = options.omega < 1 or any("max_sd" in limit for limit in study.targets.limits.values())
+    return plan_initial_round(
+        budget,
+        domain,
+        options.seed,
+        options.initial_design,
+        X_pending=X,
+        repeat=number,
+        judges_noise=noisy,
+    )
 
 
 @torch.no_grad()
@@ -93,8 +102,10 @@ def _search(
 ) -> tuple[list[Condition], list[int], Carry]:
     encoding = study.encoding
     if _has_model(study):
-        X = encoding.encode([carry[0]] if carry else [])
-        owed = (X[0], carry[1]) if carry else (None, 0)
+        results = study.observations[study.targets.main]
+        last = max((o.round for o in results), default=0)
+        X = encoding.encode(list({o.condition: 0 for o in results if o.round == last}))
+        owed = (encoding.encode([carry[0]])[0], carry[1]) if carry else (None, 0)
         previous = ReplicateBatch(X, torch.zeros(len(X)), number - 1, *owed)
         search = (encoding.domain(held), study.goal(), encoding.encode(pending))
         batch = plan_round(study.beliefs, budget, *search, previous, study.options.seed)

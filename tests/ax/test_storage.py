@@ -40,7 +40,9 @@ def test_a_new_process_continues_in_mid_round_and_with_a_carry_over(tmp_path):
     url, path = f"sqlite:///{tmp_path / 'live.db'}", str(tmp_path / "client.json")
     init_engine_and_session_factory(url=url, force_init=True)
     create_all_tables(get_engine())
-    client = make_client(storage=StorageConfig(url=url), effective_noise=1e-9, n_max=6, seed=5)
+    client = make_client(
+        storage=StorageConfig(url=url), effective_noise=1e-9, n_max=6, robust=False, seed=5
+    )
     play(client)
     client.get_next_trials(2)
     client.save_to_json_file(path)

@@ -128,7 +128,7 @@ def test_case_38_a_runner_can_read_its_count_and_a_bare_value_is_one_run():
     client.configure_runner(Runner())
     client.configure_metrics([Metric("y")])
     client.run_trials(4, parallelism=4, initial_seconds_between_polls=0)
-    assert asked == [2] * 4 and ranking(client)["n"].tolist() == [1] * 4
+    assert asked == [2, 2, 1, 1] and ranking(client)["n"].tolist() == [1] * 4
 
 
 def test_case_40_a_metric_that_ax_rounds_to_zero_gets_a_warning():

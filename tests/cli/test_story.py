@@ -63,7 +63,7 @@ def test_plates_a_control_a_typo_a_wider_range_and_a_confirming_round():
         float, re.search(r"Against the control.*interval (\S+) to (\S+)\)", said).groups()
     )
     assert (
-        low < 15.3 < high < low + 3
+        low <= 15.3 < high < low + 3
         and "likely to gain more than" in said
         and "with the plate" in said
     )

@@ -23,7 +23,18 @@ from bts_red.models.effects.objective import Cells, MixedLikelihood, mixed_prior
 from bts_red.models.face.replicate_gp import own_belief
 from bts_red.models.runs import Runs
 from bts_red.sampling.fourier import FourierPaths
-from tests.helpers import bowl, cube, fit, line, rising_sd, search, simulate, tensor, uniform
+from tests.helpers import (
+    bowl,
+    cube,
+    fit,
+    line,
+    main_covariance,
+    rising_sd,
+    search,
+    simulate,
+    tensor,
+    uniform,
+)
 
 SHIFTS = tensor([0.0, 2.0, -1.5, 1.0])
 
@@ -63,10 +74,11 @@ def test_the_posterior_is_that_of_the_mixed_model_on_raw_rows(crossed):
     X, Y, block = trial(crossed=crossed)
     model = fit(X, Y, block, noise_fn=lambda X: rising_sd(X) ** 2, robust=False)
     gp, fitted, query = own_belief(model).latent, model._learned.parameters, uniform(5, 2, seed=1)
-    shifts, interactions = (gp.scale**2 * tensor(np.exp(logs)) for logs in fitted[2:])
+    shifts, interactions = (gp.scale**2 * tensor(np.exp(logs)) for logs in fitted[3:])
 
     def k(A, B):
-        return gp.scale**2 * (kernel(A, B, gp.lengthscale, gp.outputscale, gp.roughness) + gp.level)
+        joint = kernel(A, B, gp.lengthscale, gp.outputscale, gp.roughness)
+        return gp.scale**2 * (joint + main_covariance(fitted.main, A, B) + gp.level)
 
     average = (gp.scale * gp.shared[0, -1]) ** 2  # of the blocks, which no result tells from f
     V = k(X, X) + of_effects(X, block, shifts, interactions) + (rising_sd(X) ** 2).diag()
@@ -93,15 +105,17 @@ def test_the_fits_objective_and_gradient_are_those_of_the_mixed_model(crossed):
     ours = MixedLikelihood("se", runs.X, effects, cells, 10.0, prior)
 
     def dense(theta):
-        v = tensor(np.exp(theta))
+        v = tensor(np.exp(np.delete(theta, range(4, 10))))
         V = kernel(X, X, v[:2], v[2], v[3] + 1e-6) + 10 + (v[4] * rising_sd(X) ** 2).diag()
+        V = V + main_covariance(theta[4:10], X, X)
         normal = multivariate_normal(cov=(V + of_effects(X, block, v[5:7], v[7:])).numpy())
         penalty = np.square((theta - prior.mode) / prior.width).sum() / 2
         return penalty + (1 + 0.1 * v[5:7] / v[7:]).log().sum().item() - normal.logpdf(Y.numpy())
 
-    a, b = np.array([-1.2, -0.8, 0.1, -3.0, 0.2, 0.3, -1.0, -2.0, -1.5]), np.full(9, -0.5)
+    a, b = np.array([-1.2, -0.8, 0.1, -3.0, 0.2, 0.3, -1.0, -2.0, -1.5]), np.full(15, -0.5)
+    a = np.insert(a, 4, [-1.0, -0.4, -1.1, -2.0, 0.5, -0.7])
     assert ours(a).loss - ours(b).loss == pytest.approx(dense(a) - dense(b), abs=1e-4)
-    slopes = [(dense(a + 1e-5 * step) - dense(a - 1e-5 * step)) / 2e-5 for step in np.eye(9)]
+    slopes = [(dense(a + 1e-5 * step) - dense(a - 1e-5 * step)) / 2e-5 for step in np.eye(15)]
     assert ours(a).gradient == pytest.approx(slopes, abs=1e-4)
 
 

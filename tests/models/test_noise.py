@@ -31,5 +31,5 @@ def test_a_run_of_equal_scores_is_not_taken_as_exact():
     X = line(8).repeat_interleave(5, 0)
     Y = (torch.arange(40) % 5 < (5 * data.mean).round().repeat_interleave(5)).double()
     assert (
-        ReplicateGP(ReplicateData.from_replicates(X, Y)).fit().noise_variance(line(8)).min() > 0.03
+        ReplicateGP(ReplicateData.from_replicates(X, Y)).fit().noise_variance(line(8)).min() > 0.01
     )

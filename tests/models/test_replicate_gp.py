@@ -9,7 +9,17 @@ from torch.testing import assert_close
 
 from bts_red import ReplicateData, ReplicateGP
 from bts_red.models.face.replicate_gp import own_belief
-from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, tensor, uniform
+from tests.helpers import (
+    cube,
+    fit,
+    fitted,
+    line,
+    main_covariance,
+    rising_sd,
+    simulate,
+    tensor,
+    uniform,
+)
 
 NOISE_MODELS = ["variance", "log"]
 
@@ -23,7 +33,8 @@ def closed_form(model, kernel, X, Y, noise, query):
         r = ((A[:, None] - B) / lengthscale).norm(dim=-1)
         a = math.sqrt(5) * r
         smooth = (-(r**2) / 2).exp() if kernel == "se" else (1 + a + a**2 / 3) * (-a).exp()
-        return gp.scale**2 * (signal * smooth + rough * (r == 0) + gp.level)
+        main = main_covariance(model._learned.parameters.main, A, B)
+        return gp.scale**2 * (main + signal * smooth + rough * (r == 0) + gp.level)
 
     gain = k(query, X) @ torch.linalg.inv(k(X, X) + noise.diag())
     return prior_mean + gain @ (Y - prior_mean), k(query, query) - gain @ k(X, query)

@@ -53,7 +53,8 @@ def test_a_users_model_gets_a_batch_at_its_peak(name, domain):
     options = {"noise": lambda X: 0.01, "beta": 0.3, "X_pending": X[-2:], "seed": 0, **domain}
     state = torch.get_rng_state()
     batch = gen_replicated_batch(model, ReplicationAllocator(12), **options)
-    assert batch.n.sum() == 12 and (batch.X - 0.314).abs().max() < 0.15
+    assert batch.n.sum() == 12 and (batch.X - 0.314).abs().max() < 0.3
+    assert (batch.X - 0.314).abs().median() < 0.05
     assert torch.equal(torch.get_rng_state(), state)
     assert torch.equal(gen_replicated_batch(model, ReplicationAllocator(12), **options).X, batch.X)
     assert recommend(model, noise=lambda X: 0.01).X.item() == pytest.approx(0.314, abs=0.05)

@@ -35,7 +35,7 @@ def diverging(**options):
 def test_a_region_of_huge_losses_does_not_blur_the_rest(loss):
     model, _, _ = search(lambda X, Y, number: Y.masked_fill(X[:, 0] > 0.85, loss))
     best = recommend(model)
-    assert bowl(best.X) > -0.15 and abs(best.mean - bowl(best.X)) < 0.4
+    assert bowl(best.X) > -0.15 and abs(best.mean - bowl(best.X)) < 3 * best.sem < 1
 
 
 def test_estimates_stay_in_the_users_units_on_both_sides_of_the_knee():

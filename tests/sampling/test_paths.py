@@ -9,7 +9,7 @@ from bts_red.models.face.replicate_gp import own_belief
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.objective import ObjectivePaths
 from bts_red.sampling.waves import cos_and_sin
-from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform
+from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform, wave
 
 
 def draw(model, num, seed=0, **goal):
@@ -67,9 +67,9 @@ def test_closed_form_gradients_match_autograd(kernel, noise, goal):
 
 @pytest.mark.parametrize("sd", [0.3, 1e-2, 1e-9])
 def test_the_search_precision_is_guarded_as_the_noise_vanishes(sd):
-    model = fit(*simulate(uniform(200, 2), sd=lambda X: sd))
-    paths, X = draw(model, 8), uniform(100, 2, seed=1)
+    model = fit(*simulate(uniform(200, 2), f=lambda X: wave(X * X.flip(1)), sd=lambda X: sd))
     assert own_belief(model).latent.tolerates_float32 == (sd == 0.3)
+    paths, X = draw(model, 8), uniform(100, 2, seed=1)
     assert (paths.values(X, exact=False) - paths.values(X)).abs().max() < 3e-4 * paths.sd
 
 

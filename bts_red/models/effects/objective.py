@@ -17,9 +17,19 @@ from bts_red._device import fetch
 from bts_red._random import subset
 from bts_red.models.effects.design import Design
 from bts_red.models.effects.equations import Reduction, Solution
+from bts_red.models.gp.main_effects import MainEffects, main_priors, num_main
 from bts_red.models.gp.marginal import FIRST_VARIANCE, Factorized
 from bts_red.models.gp.newton import Evaluation
-from bts_red.models.gp.priors import MIN_NOISE, Hyper, LogNormal, Prior, hyperprior
+from bts_red.models.gp.priors import (
+    LENGTHSCALE,
+    MIN_NOISE,
+    OUTPUTSCALE,
+    ByBreadth,
+    Hyper,
+    LogNormal,
+    Prior,
+    hyperprior,
+)
 
 # A variance that the data cannot rule out must not be taken for nil. These modes lie above the
 # usual estimates, so that each variance settles where the likelihood begins to object. Scatter that
@@ -27,12 +37,14 @@ from bts_red.models.gp.priors import MIN_NOISE, Hyper, LogNormal, Prior, hyperpr
 ROUGHNESS = INTERACTION = LogNormal(0.03, 3.5)
 SHIFT = LogNormal(0.03, 4.0)
 NOISE = LogNormal(1.0, 1.8)
+# The kernel of all inputs together must be free to vanish, where main effects explain the response.
+JOINT = ByBreadth(OUTPUTSCALE, LogNormal(0.7, 1.6))
 # Blocks that differ much, such as sites or years, seldom move all conditions alike. A few repeated
 # conditions cannot show that, so an interaction is expected to be this share of the shifts.
 _INTERACTION_SHARE = 0.1
 # With weak signals the most probable lengthscales are too long, and smooth the peaks away. Among
 # many inputs some do next to nothing, and long ones must stay within reach.
-FEW_INPUTS = LogNormal(0.18, 0.7)
+LENGTH = ByBreadth(LogNormal(0.18, 0.7), LENGTHSCALE)
 # Doubt about the parameters counts once for the means that it moves, and up to once more because
 # the variance at the fitted ones falls short. The priors make up the rest.
 _DOUBT_COUNTS = 1.25
@@ -43,33 +55,40 @@ class Parameters(NamedTuple):
 
     Attributes:
         f: Those of the GP, whose nugget is the roughness.
+        main: Those of the main effects.
         noise: The typical variance of one replicate.
         shifts: For each kind of block, the variance of its shifts.
         interactions: For each kind, the variance of a condition's own response to a block.
     """
 
     f: Hyper
+    main: np.ndarray
     noise: float
     shifts: np.ndarray
     interactions: np.ndarray
 
     @classmethod
     def of(cls, theta: np.ndarray, dim: int) -> Parameters:
-        return cls(Hyper.of(theta, dim), float(theta[dim + 2]), *theta[dim + 3 :].reshape(2, -1))
+        f, main, (noise,), effects = np.split(theta, np.cumsum([dim + 2, num_main(dim), 1]))
+        return cls(Hyper.of(f, dim), main, float(noise), *effects.reshape(2, -1))
 
     @property
     def theta(self) -> np.ndarray:
-        return np.concatenate([self.f.theta, [self.noise], self.shifts, self.interactions])
+        return np.concatenate(
+            [self.f.theta, self.main, [self.noise], self.shifts, self.interactions]
+        )
 
 
 def mixed_prior(U: Tensor, kinds: int, ties: np.ndarray | None) -> Prior:
     return hyperprior(
         U,
         ROUGHNESS,
+        *main_priors(U.shape[1]),
         NOISE,
         *[SHIFT] * kinds,
         *[INTERACTION] * kinds,
-        few_inputs=FEW_INPUTS,
+        lengthscale=LENGTH,
+        outputscale=JOINT,
         ties=ties,
     )
 
@@ -118,7 +137,7 @@ class MixedLikelihood:
         modes = Parameters.of(self.prior.mode, self.U.shape[1])
         first = np.full(self.design.kinds, FIRST_VARIANCE)
         f = modes.f._replace(nugget=FIRST_VARIANCE)
-        return Parameters(f, self.first_noise, shifts=first, interactions=first).theta
+        return Parameters(f, modes.main, self.first_noise, shifts=first, interactions=first).theta
 
     def on_at_most(self, count: int) -> MixedLikelihood:
         if len(self.U) <= count:
@@ -154,16 +173,21 @@ class MixedLikelihood:
     def _evaluate(self, theta: np.ndarray) -> _Terms:
         design, cells, dim = self.design, self.cells, self.U.shape[1]
         scales = torch.from_numpy(np.exp(theta)).to(self.U.device)
-        outputscale, roughness, noise = scales[dim], scales[dim + 1], scales[dim + 2]
-        variances, interactions = scales[dim + 3 :], scales[dim + 3 + design.kinds :]
+        at_noise = len(theta) - 2 * design.kinds - 1
+        outputscale, roughness, noise = scales[dim], scales[dim + 1], scales[at_noise]
+        variances = scales[at_noise + 1 :]
+        interactions = variances[design.kinds :]
+        main = MainEffects.of(Parameters.of(theta, dim).main, self.U.device)
+        features = main.features(self.U)
         error = noise * cells.shape
         reduction = Reduction.of(
             design, cells.z, (cells.known + error).addmv(design.in_cell, interactions)
         )
         alone = (1 / reduction.mass + MIN_NOISE).addmv(design.in_condition, interactions)
-        diagonal = alone + roughness
+        erratic = main.roughness(features)
+        diagonal = alone + roughness + erratic
         Z = (self.U - 0.5) / scales[:dim]
-        K = Factorized.of(self.kernel, Z, outputscale, diagonal, self.level)
+        K = Factorized.of(self.kernel, Z, outputscale, diagonal, self.level, features)
         solution = Solution(reduction, variances, K.inverse.matmul, K.inverse.diagonal())
         alpha, cell_alpha, precision = solution.alpha, solution.cell_alpha, K.inverse
 
@@ -179,15 +203,25 @@ class MixedLikelihood:
             failed = failed + solution.root[1]
         own = precision.diagonal()
         by_length, length_traces = K.lengthscale_terms(alpha, precision)
-        smooth = mean - diagonal * alpha - self.level * alpha.sum()
-        by_scale = torch.stack([smooth, roughness * alpha], 1)
-        of_conditions = torch.cat([outputscale * by_length, by_scale], 1)
-        smooth_trace = rank - own @ diagonal - self.level * precision.sum()
-        scale_traces = smooth_trace, roughness * own.sum(), error @ solution.cell_precision
-        of_cells, traces = (
-            (error * cell_alpha)[:, None],
-            [outputscale * length_traces, torch.stack(scale_traces)],
+        by_main = features * (alpha @ features)
+        main_traces = (features * (precision @ features)).sum(0)
+        joint = mean - diagonal * alpha - self.level * alpha.sum() - by_main.sum(1)
+        joint_trace = rank - own @ diagonal - self.level * precision.sum() - main_traces.sum()
+        of_conditions = torch.cat(
+            [
+                outputscale * by_length,
+                torch.stack([joint, roughness * alpha], 1),
+                by_main @ main.owner + (erratic * alpha)[:, None] * main.of_layers,
+            ],
+            1,
         )
+        of_cells = (error * cell_alpha)[:, None]
+        traces = [
+            outputscale * length_traces,
+            torch.stack([joint_trace, roughness * own.sum()]),
+            main_traces @ main.owner + (erratic @ own) * main.of_layers,
+            (error @ solution.cell_precision)[None],
+        ]
         if solution.has_effects:
             by_effect, effect_traces = self._effect_terms(solution, own, interactions)
             of_cells = torch.cat([of_cells, by_effect], 1)
@@ -202,7 +236,7 @@ class MixedLikelihood:
             squares=cells.squares.sum() / noise,
             dof=cells.dof.sum(),
         )
-        at_noise = dim + 2  # replicates within cells bear on it alone
+        # Replicates within cells bear on the noise alone.
         twice.loss = twice.loss + twice.squares + twice.dof * theta[at_noise]
         twice.gradient[at_noise] += twice.dof - twice.squares
         twice.information[at_noise, at_noise] += (twice.dof + twice.squares) / 2

@@ -28,6 +28,7 @@ from bts_red.models.belief import Belief
 from bts_red.models.face.posterior import ResponsePosterior
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.kernels import condition_key, same_condition
+from bts_red.models.gp.main_effects import MainEffects
 from bts_red.models.gp.priors import Prior
 from bts_red.models.likelihood.run import RunModel
 
@@ -45,10 +46,29 @@ class SameConditionKernel(Kernel):
     """Roughness: an effect that each condition has alone, and that all its replicates share."""
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        first, second = condition_key(x1.detach()), condition_key(x2.detach())
+        return _same(x1, x2, diag).to(x1.dtype)
+
+
+class MainEffectsKernel(Kernel):
+    """The `main` effects, with their share of the roughness, on inputs in the user's units."""
+
+    def __init__(self, main: MainEffects, origin: Tensor, span: Tensor) -> None:
+        super().__init__()
+        self._main, self._origin, self._span = main, origin, span
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        first, second = (self._main.features((x - self._origin) / self._span) for x in (x1, x2))
+        same, rough = _same(x1, x2, diag), self._main.roughness(second)
         if diag:
-            return same_condition(first[..., None], second[..., None])[..., 0, 0].to(x1.dtype)
-        return same_condition(first, second).to(x1.dtype)
+            return ((first * second).sum(-1) + same * rough).to(x1.dtype)
+        return (first @ second.mT + same * rough[..., None, :]).to(x1.dtype)
+
+
+def _same(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+    first, second = condition_key(x1.detach()), condition_key(x2.detach())
+    if diag:
+        return same_condition(first[..., None], second[..., None])[..., 0, 0]
+    return same_condition(first, second)
 
 
 class SmoothAndRough(AdditiveKernel):
@@ -127,6 +147,8 @@ def twin_of(
     y, noise = (gp.residual - shift)[gp.anonymous :, None], gp.noise[gp.anonymous :, None]
     with validate_input_scaling(False):
         kernel = gpytorch_kernel(gp.kernel, theta, prior)
+        if gp.main is not None:
+            kernel.kernels.append(MainEffectsKernel(gp.main, gp.origin, gp.span))
         if gp.level:
             kernel.kernels.append(level := ConstantKernel().to(theta))
             level.constant = theta.new_full((1,), gp.level)

@@ -25,6 +25,7 @@ from bts_red.models.gp.kernels import (
     kernel_and_slope,
     same_condition,
 )
+from bts_red.models.gp.main_effects import MainEffects
 from bts_red.models.gp.priors import MIN_NOISE, UNINFORMATIVE, Hyper
 
 
@@ -35,6 +36,7 @@ class ExactPosterior:
     `U`, `residual` and `noise` are g's training data. Their errors may also share effects, such as
     those of blocks, whose covariance is `shared @ shared.T`. `level` is the prior variance of a
     constant in g. The first `anonymous` rows stand for many conditions, and have no roughness.
+    g may also have `main` effects, beside its kernel of all inputs together.
     Methods work in the function's units.
     """
 
@@ -52,6 +54,7 @@ class ExactPosterior:
     shared: Tensor | None = None
     level: float = 0.0
     anonymous: int = 0
+    main: MainEffects | None = None
 
     @classmethod
     def of_hyper(
@@ -66,6 +69,7 @@ class ExactPosterior:
         offset: float = 0.0,
         scale: float = 1.0,
         level: float = 0.0,
+        main: MainEffects | None = None,
     ) -> ExactPosterior:
         """One of our own GPs, whose nugget is its roughness, with its `inputs`' origin and span."""
         dim = U.shape[1]
@@ -83,6 +87,7 @@ class ExactPosterior:
             offset=values[dim + 2],
             scale=values[dim + 3],
             level=level,
+            main=main,
         )
 
     @classmethod
@@ -146,6 +151,16 @@ class ExactPosterior:
         return augment_columns(self.Z)
 
     @cached_property
+    def features(self) -> Tensor | None:
+        """The main effects' features at the training inputs."""
+        return self._features(self.U)
+
+    @property
+    def smooth_variance(self) -> Tensor:
+        """g's typical prior variance, but for the roughness and the level."""
+        return self.outputscale if self.main is None else self.outputscale + self.main.variance
+
+    @cached_property
     def key(self) -> Tensor:
         key = condition_key(self.U)
         return (
@@ -156,7 +171,7 @@ class ExactPosterior:
 
     @cached_property
     def cholesky(self) -> Tensor:
-        K = self._kernel(self.U, self.key, self.columns, self.key)
+        K = self.cross(self.U, self.key)
         K.diagonal().add_(self.noise)
         if self.shared is not None:
             K = K.addmm_(self.shared, self.shared.mT)
@@ -224,21 +239,20 @@ class ExactPosterior:
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance at `m x d` points."""
-        means, explained = [], []
+        means, left = [], []
         for U in self._chunks(X):
             cross = self.cross(U)
             means.append(cross @ self.alpha)
-            explained.append(self.whiten(cross).square().sum(1))
-        variance = (
-            self.outputscale + self.roughness + self.level - torch.cat(explained)
-        ).clamp_min(1e-14)
+            left.append(self.prior_variance(U) - self.whiten(cross).square().sum(1))
+        variance = torch.cat(left).clamp_min(1e-14)
         return self.offset + self.scale * torch.cat(means), self.scale**2 * variance
 
-    def covariance(self, X: Tensor) -> Tensor:
-        """The joint posterior covariance of a few `m x d` points."""
+    def covariance(self, X: Tensor, rough: bool = True) -> Tensor:
+        """The joint posterior covariance of a few `m x d` points, with their roughness or not."""
         U = self.to_unit(X)
-        half = self.whiten(self.cross(U))
-        return self.scale**2 * (self.prior(U, U) - half @ half.mT)
+        key = condition_key(U.detach()) * (1.0 if rough else torch.nan)
+        half = self.whiten(self.cross(U, key))
+        return self.scale**2 * (self.prior(U, U, key) - half @ half.mT)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each training target's predictive mean and variance, noise included, from the others."""
@@ -269,17 +283,41 @@ class ExactPosterior:
     def _chunks(self, X: Tensor) -> list[Tensor]:
         return in_chunks(self.to_unit(X), len(self.U))
 
-    def cross(self, U: Tensor) -> Tensor:
+    def cross(self, U: Tensor, key: Tensor | None = None) -> Tensor:
         """g's prior covariance between `m x d` unit points and the training inputs."""
-        return self._kernel(U, condition_key(U.detach()), self.columns, self.key)
+        key = condition_key(U.detach()) if key is None else key
+        return self._kernel(U, key, self.columns, self.key, self.features)
 
-    def prior(self, U: Tensor, other: Tensor) -> Tensor:
+    def prior_variance(self, U: Tensor) -> Tensor:
+        """g's at `m x d` unit points."""
+        features = self._features(U)
+        main = 0.0 if features is None else features.square().sum(-1)
+        return self.outputscale + self.level + main + self._roughness(features)
+
+    def roughness_at(self, U: Tensor) -> Tensor:
+        """The variance of each condition's own effect, at `... x d` unit points."""
+        return self._roughness(self._features(U)).expand(U.shape[:-1])
+
+    def prior(self, U: Tensor, other: Tensor, key: Tensor | None = None) -> Tensor:
         """g's prior covariance between two batches of unit points."""
         columns = augment_columns((other - self.centre) / self.lengthscale)
-        return self._kernel(U, condition_key(U.detach()), columns, condition_key(other.detach()))
+        key = condition_key(U.detach()) if key is None else key
+        return self._kernel(U, key, columns, condition_key(other.detach()), self._features(other))
 
-    def _kernel(self, U: Tensor, key: Tensor, columns: Tensor, other: Tensor) -> Tensor:
+    def _features(self, U: Tensor) -> Tensor | None:
+        return None if self.main is None else self.main.features(U)
+
+    def _roughness(self, features: Tensor | None) -> Tensor:
+        if self.main is None or features is None:
+            return self.roughness[None]
+        return self.roughness + self.main.roughness(features)
+
+    def _kernel(
+        self, U: Tensor, key: Tensor, columns: Tensor, other: Tensor, features: Tensor | None
+    ) -> Tensor:
         smooth, _ = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, columns)
-        rough = same_condition(key, other).mul_(self.roughness)
+        rough = same_condition(key, other) * self._roughness(features)[..., None, :]
         total = rough.addcmul_(smooth, self.outputscale)
+        if self.main is not None and features is not None:
+            total = total.add_(self.main.features(U) @ features.mT)
         return total.add_(self.level) if self.level else total

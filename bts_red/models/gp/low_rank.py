@@ -46,43 +46,41 @@ class LowRankPosterior(ExactPosterior):
     @cached_property
     def inducing(self) -> ExactPosterior:
         """The smooth GP at the conditions that a pivoted Cholesky factorization picks."""
-        smooth = self._exact(
-            subset(len(self.U), _CANDIDATES, self.U.device), roughness=0 * self.roughness
-        )
+        smooth = self._exact(subset(len(self.U), _CANDIDATES, self.U.device))
+        smooth = replace(smooth, anonymous=len(smooth.U))
         K = smooth.cross(smooth.U).cpu().numpy()
-        _, pivots, rank, _ = dpstrf(K, tol=_MISSED * float(self.outputscale), lower=True)
+        _, pivots, rank, _ = dpstrf(K, tol=_MISSED * float(self.smooth_variance), lower=True)
         rows = torch.from_numpy(pivots[: min(rank, self.rank)].astype(np.int64) - 1).to(
             self.U.device
         )
         return replace(smooth.given(rows), noise=1e-10 + 0 * smooth.noise[rows])
 
     @cached_property
-    def features(self) -> Tensor:
+    def shares(self) -> Tensor:
         """`n x (m + k)`: each row's whitened share in the inducing points, and in the effects."""
         gp, size = self.inducing, len(self.inducing.U)
-        features = self.U.new_empty(
+        shares = self.U.new_empty(
             len(self.U), size + (0 if self.shared is None else self.shared.shape[1])
         )
         start = 0
         for U in in_chunks(self.U, size):
-            features[start : start + len(U), :size] = gp.whiten(gp.cross(U))
+            shares[start : start + len(U), :size] = gp.whiten(gp.cross(U))
             start += len(U)
         if self.shared is not None:
-            features[:, size:] = self.shared
-        return features
+            shares[:, size:] = self.shared
+        return shares
 
     @cached_property
     def weight(self) -> Tensor:
         """One over each row's own variance."""
-        explained = torch.linalg.vector_norm(self.features[:, : len(self.inducing.U)], dim=1) ** 2
-        return 1 / (
-            self.noise + self.roughness + (self.outputscale + self.level - explained).clamp_min(0)
-        )
+        explained = torch.linalg.vector_norm(self.shares[:, : len(self.inducing.U)], dim=1) ** 2
+        prior = torch.cat([self.prior_variance(U) for U in in_chunks(self.U, len(self.inducing.U))])
+        return 1 / (self.noise + (prior - explained).clamp_min(0))
 
     @cached_property
     def information(self) -> Tensor:
-        width = self.features.shape[1]
-        pairs = zip(in_chunks(self.features, width), in_chunks(self.weight[:, None], width))
+        width = self.shares.shape[1]
+        pairs = zip(in_chunks(self.shares, width), in_chunks(self.weight[:, None], width))
         return torch.as_tensor(sum(part.mT @ (weight * part) for part, weight in pairs))
 
     @cached_property
@@ -91,14 +89,14 @@ class LowRankPosterior(ExactPosterior):
 
     @cached_property
     def precision(self) -> Tensor:
-        parts = in_chunks(self.features, len(self.root))
+        parts = in_chunks(self.shares, len(self.root))
         halves = (torch.linalg.solve_triangular(self.root, part.mT, upper=False) for part in parts)
         return self.weight - self.weight**2 * torch.cat([half.square().sum(0) for half in halves])
 
     def solve(self, right: Tensor) -> Tensor:
         weighted = self.weight[:, None] * right
-        inner = torch.cholesky_solve(self.features.mT @ weighted, self.root)
-        return weighted - self.weight[:, None] * (self.features @ inner)
+        inner = torch.cholesky_solve(self.shares.mT @ weighted, self.root)
+        return weighted - self.weight[:, None] * (self.shares @ inner)
 
     def compact(self) -> ExactPosterior:
         gp, size, count = self.inducing, len(self.inducing.U), self.rank * 2 // 5
@@ -106,9 +104,9 @@ class LowRankPosterior(ExactPosterior):
         rows = torch.cat(
             [estimate[:count], estimate[-count:], self.noise.argsort(stable=True)[: count // 2]]
         ).unique()
-        kept, own = self._exact(rows), self.features[rows]
+        kept, own = self._exact(rows), self.shares[rows]
         information = (self.information - own.mT @ (self.weight[rows, None] * own))[:size]
-        score = ((self.weight * self.residual).index_fill(0, rows, 0.0) @ self.features)[:size]
+        score = ((self.weight * self.residual).index_fill(0, rows, 0.0) @ self.shares)[:size]
         strength, axes = torch.linalg.eigh(information[:, :size])
         # The errors of the summary: its own, and its share in the effects of blocks.
         errors = gp.cholesky @ axes / (strength.clamp_min(0) + _VAGUE).sqrt()
@@ -123,6 +121,6 @@ class LowRankPosterior(ExactPosterior):
             anonymous=size,
         )
 
-    def _exact(self, rows: Tensor, **changes: Tensor) -> ExactPosterior:
+    def _exact(self, rows: Tensor) -> ExactPosterior:
         whole = ExactPosterior(*(getattr(self, field.name) for field in fields(ExactPosterior)))
-        return replace(whole, shared=None, **changes).given(rows)  # type: ignore[arg-type]
+        return replace(whole, shared=None).given(rows)

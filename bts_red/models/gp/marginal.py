@@ -33,10 +33,17 @@ class Factorized(NamedTuple):
 
     @classmethod
     def of(
-        cls, kernel: str, Z: Tensor, outputscale: Tensor, diagonal: Tensor, level: float = 0.0
+        cls,
+        kernel: str,
+        Z: Tensor,
+        outputscale: Tensor,
+        diagonal: Tensor,
+        level: float = 0.0,
+        features: Tensor | None = None,
     ) -> "Factorized":
         K, slope = kernel_and_slope(kernel, Z, augment_columns(Z))
         K = torch.addcmul(K.new_full((), level), K, outputscale)
+        K = K if features is None else K.addmm_(features, features.mT)
         K.diagonal().add_(diagonal)
         L, failed = torch.linalg.cholesky_ex(K.mT)
         del K

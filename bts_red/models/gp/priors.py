@@ -57,21 +57,31 @@ class Prior(NamedTuple):
         return self._replace(free=self.free[:, ~self.free[held].any(0)])
 
 
+class ByBreadth(NamedTuple):
+    """A prior that goes from `few` in two dimensions to `many` in six."""
+
+    few: LogNormal
+    many: LogNormal
+
+
 def hyperprior(
     U: Tensor,
-    *variances: LogNormal,
-    few_inputs: LogNormal = LENGTHSCALE,
-    outputscale: LogNormal = OUTPUTSCALE,
+    *variances: LogNormal | ByBreadth,
+    lengthscale: LogNormal | ByBreadth = LENGTHSCALE,
+    outputscale: LogNormal | ByBreadth = OUTPUTSCALE,
     ties: np.ndarray | None = None,
 ) -> Prior:
-    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`.
-
-    The lengthscales' prior goes from `few_inputs` in two dimensions to the usual one in six.
-    """
+    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`."""
     dim, breadth = U.shape[1], _breadth(U, ties)
-    base, sd = (float(np.interp(breadth, (2, 6), pair)) for pair in zip(few_inputs, LENGTHSCALE))
-    lengthscale = LogNormal(base * math.sqrt(breadth), sd)
-    mode, width = np.array([*[lengthscale] * dim, outputscale, *variances]).T
+    many = np.interp(breadth, (2, 6), (0, 1))
+    pairs = [
+        np.power(prior.few, 1 - many) * np.power(prior.many, many)
+        if isinstance(prior, ByBreadth)
+        else prior
+        for prior in (*[lengthscale] * dim, outputscale, *variances)
+    ]
+    mode, width = np.array(pairs).T
+    mode[:dim] *= math.sqrt(breadth)
     ties = np.arange(dim) if ties is None else ties
     ties = np.append(ties, ties[-1] + 1 + np.arange(len(mode) - dim))
     return Prior(np.log(mode), width * np.sqrt(np.bincount(ties)[ties]), np.eye(ties[-1] + 1)[ties])

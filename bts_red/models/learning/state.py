@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bts_red._names import FAMILIES
 from bts_red.models.effects.objective import Parameters
+from bts_red.models.gp.main_effects import num_main
 from bts_red.models.gp.priors import Hyper
 from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.links import LINKS
@@ -95,8 +96,10 @@ class Learned:
         entries = {key.removeprefix("_learned_"): value for key, value in found.items()}
         if not len(entries["parameters"]) or len(entries["dispersion"]) not in (0, dim + 2):
             return cls()
+        if len(entries["parameters"]) == dim + 3:  # of an older format, and saved again
+            return cls._of_kernel(entries["parameters"], dim)
         noise = Hyper.of(entries["dispersion"], dim) if len(entries["dispersion"]) else None
-        if (kinds := len(entries["parameters"]) - dim - 3) < 0 or kinds % 2:
+        if (kinds := len(entries["parameters"]) - dim - num_main(dim) - 3) < 0 or kinds % 2:
             return cls()  # of another dimension, which the bounds have been refused for
         return cls(Parameters.of(entries["parameters"], dim), noise, _settled(entries))
 
@@ -105,7 +108,7 @@ class Learned:
         """Of the older formats, f's kernel is kept. All else follows again from the data."""
         if len(theta) < dim + 2:
             return cls()
-        return cls(Parameters(Hyper.of(theta, dim), 0.0, np.zeros(0), np.zeros(0)))
+        return cls(Parameters(Hyper.of(theta, dim), np.zeros(0), 0.0, np.zeros(0), np.zeros(0)))
 
 
 def _settled(entries: dict[str, np.ndarray]) -> Settled | None:

@@ -15,6 +15,7 @@ from bts_red.models.effects.objective import Cells, MixedLikelihood, Parameters
 from bts_red.models.effects.shifts import level_doubt
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.low_rank import tractable
+from bts_red.models.gp.main_effects import MainEffects, no_main_effects
 from bts_red.models.gp.newton import CLOSE, MAX_FITTED, ROUGH, minimize
 from bts_red.models.gp.priors import MIN_CELL_NOISE, UNINFORMATIVE
 from bts_red.models.learning.evidence import Evidence
@@ -103,6 +104,7 @@ class Sweep:
             offset=cells.scaling.offset,
             scale=cells.scaling.scale,
             level=self.objective.level,
+            main=MainEffects.of(self.parameters.main, self.error.device),
         )
         return tractable(gp)
 
@@ -190,10 +192,15 @@ def _search(
     dim = objective.U.shape[1]
     first = Parameters.of(objective.start, dim)
     if start is not None:
-        same_blocks = len(start.shifts) == len(first.shifts)
-        first = start._replace(noise=first.noise) if same_blocks else first._replace(f=start.f)
+        main = start.main  # older formats have none
+        main = main if len(main) else no_main_effects(dim) if keep_kernel else first.main
+        if len(start.shifts) == len(first.shifts):
+            first = first._replace(shifts=start.shifts, interactions=start.interactions)
+        first = first._replace(f=start.f, main=main)
     held = np.zeros(len(first.theta), dtype=bool)
-    held[: dim + 1], held[dim + 2] = keep_kernel, not free_noise
+    noise = len(held) - 2 * len(first.shifts) - 1
+    held[: dim + 1] = held[dim + 2 : noise] = keep_kernel
+    held[noise] = not free_noise
     best = minimize(
         replace(objective, prior=objective.prior.holding(held)),
         warm=first.theta if start is not None or keep_kernel else None,

@@ -1,0 +1,107 @@
+"""Scouts: single runs that look for a peak too narrow for the fitted kernel to expect.
+
+Suppose that a bump lifts one place above the best that is known. The results so far say where it
+could still be, and most of all where its flank has shown. Scouts go there, and their share of the
+round grows as there is less to gain from refining the present peak.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._device import fetch
+from bts_red._random import Stream
+from bts_red.domains.domain import Domain
+from bts_red.models.belief import Belief, Beliefs
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.kernels import augment_columns, augment_rows
+from bts_red.planning.ledger import Ledger
+from bts_red.sampling.goal import Goal
+
+_PLACES = 1024
+_WIDTHS = (0.03, 0.1)  # of the range. Wider peaks are the kernel's, and narrower ones past finding
+_LEAD = 1.0  # of such a peak over the best estimate, in prior sds of f
+_ODDS = 1.0  # that there is one, before any result
+_RISK = 0.05  # of failing, past which a place is not worth a look
+_MOST = 0.7  # of the round
+
+
+def book_scouts(
+    ledger: Ledger,
+    n: int,
+    picks: Tensor,
+    beliefs: Beliefs,
+    domain: Domain,
+    goal: Goal,
+    stream: Stream,
+) -> None:
+    """Each gets `n` runs. `picks` are what the round would run instead.
+
+    With several objectives, one takes its turn.
+    """
+    size, k = len(beliefs.each), stream.host.integers(goal.num_objectives)
+    j = int(np.abs(goal.matrix[k, :size]).argmax())
+    weight, gp = float(goal.matrix[k, j]), beliefs.each[j].latent
+    assert isinstance(gp, ExactPosterior)
+    if not (weight and goal.beta) or gp.anonymous:  # a summary of the results shows nothing narrow
+        return
+    X = domain.sample(_PLACES, stream)
+    scores = goal.estimate(beliefs, torch.cat([X, picks]))
+    shortfall = (scores[k, len(X) :].max() - scores[k, : len(X)]).clamp_min(0) / weight
+    support, seen = _hidden_peak(beliefs.each[j], X, shortfall, math.copysign(1, weight), stream)
+    allowed = (scores[goal.num_objectives :, : len(X)] >= 0).all(0) * (
+        beliefs.failures.excess(X) < _RISK
+    )
+    chance = (support + (_ODDS * allowed / len(X)).log()).clamp_max(300).exp()
+    chance = chance / (1 + chance.sum())
+    covariance = gp.covariance(picks)
+    doubt = (covariance.diagonal().mean() - covariance.mean()).clamp_min(0).sqrt()
+    where = chance / (chance.sum() + 1e-300)
+    host = fetch(
+        found=where @ seen @ chance - where @ (seen.diagonal() * chance),
+        doubt=doubt / (gp.scale * gp.smooth_variance.sqrt()),
+        runs=sum(len(b.X) if b.data is None else b.data.n.sum() for b in beliefs.each) + 0 * doubt,
+    )
+    # The regret among the picks is about their doubt, and falls with the root of the runs.
+    refining = host.doubt / (2 * (host.runs / size + ledger.budget))
+    cost = n + ledger.setup_cost
+    scouting = _LEAD * host.found / cost
+    share = _MOST * min(goal.beta, 1) ** 2 * scouting / (scouting + refining + 1e-300)
+    count = math.floor(share * ledger.room() / cost)
+    if count < 1:
+        return
+    host = fetch(X=X.to(domain.dtype), chance=chance, seen=seen)
+    for _ in range(min(count, len(X))):
+        best = int((host.seen @ host.chance).argmax())
+        ledger.add(host.X[best], n)
+        host.chance *= 1 - host.seen[best]
+
+
+def _hidden_peak(
+    belief: Belief, X: Tensor, shortfall: Tensor, sign: float, stream: Stream
+) -> tuple[Tensor, Tensor]:
+    """A peak's log likelihood ratio at each place, and `runs x peaks`: the chance to see it.
+
+    The peak makes up the `shortfall` in the mean response there, and then leads by `_LEAD`.
+    """
+    gp = belief.latent
+    assert isinstance(gp, ExactPosterior)
+    U = gp.to_unit(X)
+    narrowing, Z = (_WIDTHS[1] / _WIDTHS[0]) ** (2 * stream.uniform(len(X), 1)), U / _WIDTHS[1]
+    at_tested, at_places = (
+        (augment_rows(Z) @ augment_columns(other) * narrowing).clamp(-40, 0).exp()
+        for other in (gp.U / _WIDTHS[1], Z)
+    )
+    cross, solved = gp.cross(U), gp.solve(at_tested.mT).mT
+    link, usual = belief.run.family.link, gp.offset + gp.scale * (cross @ gp.alpha)
+    rise = (link.latent(link.mean(usual) + shortfall) - usual) / gp.scale
+    rise = rise + sign * _LEAD * gp.smooth_variance.sqrt()
+    # Near results, the rest of f would cancel much of a bump, which must be that much higher.
+    height = rise / (1 - (cross * solved).sum(1)).clamp_min(1e-3)
+    support = height * (at_tested @ gp.alpha) - height**2 * (at_tested * solved).sum(1) / 2
+    scatter = belief.variance(X, working=True) / gp.scale**2 + gp.roughness_at(U) + 1e-12
+    # One less the overlap of a result's two distributions, with the peak and without
+    contrast = (at_places.mT * rise).square() / (8 * scatter[:, None])
+    return support, -torch.expm1(-contrast.clamp_max(50))
