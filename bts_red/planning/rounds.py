@@ -58,7 +58,8 @@ def plan_round(
     book_reruns(ledger, beliefs, goal, domain)
     book_anchors(ledger, beliefs, goal, domain, wary=budget.effective_noise == "auto")
     if looks_ahead(beliefs, budget) and not ledger.closed:
-        search = Search(beliefs, domain, goal, stream, ledger, previous and previous.X)
+        latest = None if previous is None else previous.X
+        search = Search(beliefs, domain, goal, stream, ledger, latest)
         shortlist = search.shortlist()
         book_scouts(ledger, rule.fewest, shortlist.picks, beliefs, domain, goal, stream)
         book_shortlist(ledger, rule, shortlist, beliefs, domain, goal, stream.host)

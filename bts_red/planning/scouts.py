@@ -22,9 +22,10 @@ from bts_red.sampling.goal import Goal
 
 _PLACES = 1024
 _WIDTHS = (0.03, 0.1)  # of the range. Wider peaks are the kernel's, and narrower ones past finding
-_LEAD = 1.0  # of such a peak over the best estimate, in prior sds of f
+_LEAD = 1.0  # of such a peak over the best estimate, in sds of the tested conditions' means
 _ODDS = 1.0  # that there is one, before any result
 _RISK = 0.05  # of failing, past which a place is not worth a look
+_TRUSTED = 0.9  # how far one scout settles a place, so that a likely peak gets several around it
 _MOST = 0.7  # of the round
 
 
@@ -51,24 +52,26 @@ def book_scouts(
     scores = goal.estimate(beliefs, torch.cat([X, picks]))
     shortfall = (scores[k, len(X) :].max() - scores[k, : len(X)]).clamp_min(0) / weight
     support, seen = _hidden_peak(beliefs.each[j], X, shortfall, math.copysign(1, weight), stream)
-    allowed = (scores[goal.num_objectives :, : len(X)] >= 0).all(0) * (
-        beliefs.failures.excess(X) < _RISK
-    )
-    chance = (support + (_ODDS * allowed / len(X)).log()).clamp_max(300).exp()
+    odds = _ODDS / len(X) * (scores[goal.num_objectives :, : len(X)] >= 0).all(0)
+    odds = odds * (beliefs.failures.excess(X) < _RISK)
+    chance = (support + odds.log()).clamp_max(300).exp()
     chance = chance / (1 + chance.sum())
     covariance = gp.covariance(picks)
     doubt = (covariance.diagonal().mean() - covariance.mean()).clamp_min(0).sqrt()
-    where = chance / (chance.sum() + 1e-300)
+    where, before = (weights / (weights.sum() + 1e-300) for weights in (chance, odds))
     host = fetch(
-        found=where @ seen @ chance - where @ (seen.diagonal() * chance),
-        doubt=doubt / (gp.scale * gp.smooth_variance.sqrt()),
+        # That each place sees itself says nothing of a space that they fill thinly.
+        found=(where @ seen @ chance - before @ before * chance.sum()).clamp_min(0),
+        doubt=doubt / gp.scale,
         runs=sum(len(b.X) if b.data is None else b.data.n.sum() for b in beliefs.each) + 0 * doubt,
     )
-    # The regret among the picks is about their doubt, and falls with the root of the runs.
+    # The regret among the picks is about their doubt, and falls with the root of the runs. While
+    # they could lead by as much as a hidden peak, they come first.
     refining = host.doubt / (2 * (host.runs / size + ledger.budget))
     cost = n + ledger.setup_cost
     scouting = _LEAD * host.found / cost
-    share = _MOST * min(goal.beta, 1) ** 2 * scouting / (scouting + refining + 1e-300)
+    ready = max(1 - 2 * float(host.doubt) / _LEAD, 0) * min(goal.beta, 1) ** 2
+    share = _MOST * ready * scouting / (scouting + refining + 1e-300)
     count = math.floor(share * ledger.room() / cost)
     if count < 1:
         return
@@ -76,7 +79,8 @@ def book_scouts(
     for _ in range(min(count, len(X))):
         best = int((host.seen @ host.chance).argmax())
         ledger.add(host.X[best], n)
-        host.chance *= 1 - host.seen[best]
+        host.chance *= 1 - _TRUSTED * host.seen[best]
+        host.seen[best] = 0
 
 
 def _hidden_peak(
@@ -96,8 +100,7 @@ def _hidden_peak(
     )
     cross, solved = gp.cross(U), gp.solve(at_tested.mT).mT
     link, usual = belief.run.family.link, gp.offset + gp.scale * (cross @ gp.alpha)
-    rise = (link.latent(link.mean(usual) + shortfall) - usual) / gp.scale
-    rise = rise + sign * _LEAD * gp.smooth_variance.sqrt()
+    rise = (link.latent(link.mean(usual) + shortfall) - usual) / gp.scale + sign * _LEAD
     # Near results, the rest of f would cancel much of a bump, which must be that much higher.
     height = rise / (1 - (cross * solved).sum(1)).clamp_min(1e-3)
     support = height * (at_tested @ gp.alpha) - height**2 * (at_tested * solved).sum(1) / 2

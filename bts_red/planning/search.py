@@ -87,7 +87,7 @@ class Search(Thompson):
         """Of the effort, for fine, middle, wide and far picks."""
         if self._latest is None or not len(self._latest):
             return _FIRST_SHARES
-        steps, gains = payoffs(*self._search, self._latest, self._stream)
+        steps, gains = _payoffs(*self._search, self._latest, self._stream)
         if not gains.any():
             return _FIRST_SHARES
         source = np.searchsorted(_STEPS[1:], steps)
@@ -153,7 +153,7 @@ class Search(Thompson):
         return X[self._stream.put(self._stream.host.permutation(len(X)))]
 
 
-def payoffs(
+def _payoffs(
     beliefs: Beliefs, domain: Domain, goal: Goal, latest: Tensor, stream: Stream
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of each of the `latest` conditions, its step from the earlier leaders and what it gained.

@@ -58,7 +58,7 @@ class FourierPaths:
             seen = seen.addmm(main, features.mT)
         level = beta * posterior.level**0.5 * stream.normal(num, 1) if posterior.level else 0.0
         self._update = posterior.solve((posterior.residual - seen - level).mT).mT.contiguous()
-        if posterior.main is not None:  # the data only change the weights of main effects
+        if posterior.main is not None and features is not None:  # data only change their weights
             self._main = posterior.main.weights(main.addmm(self._update, features))
         level = level + posterior.level * self._update.sum(1, keepdim=True)
         self._offset = posterior.offset + posterior.scale * level

@@ -57,7 +57,8 @@ class ObjectivePaths:
         temper: Temper | None = None,
     ) -> None:
         self.num, self._goal, k = num, goal, goal.num_objectives
-        spread, self._margins = temper or (1.0, None)
+        spread = 1.0 if temper is None else temper.spread
+        self._margins = None if temper is None else temper.margins
         self._responses = [
             ResponsePaths(
                 belief,

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from bts_red._device import fetch
+
 MIN_NOISE = 1e-6  # keeps the Cholesky factor stable
 MIN_CELL_NOISE = 1e-10  # a cell's weight enters only sums, which can take more
 UNINFORMATIVE = 1e6  # the noise of a condition that has only wild values
@@ -23,6 +25,9 @@ class LogNormal(NamedTuple):
 LENGTHSCALE = LogNormal(0.3, 1.0)  # the mode grows with the root of the dimension
 OUTPUTSCALE = LogNormal(1.0, 1.0)
 NOISE_LEVEL = LogNormal(0.05, 2.0)
+# The lengthscale of an input that has never varied, such as a factor just added. It may matter as
+# much as the rest, but is not expected to undo what is known of them.
+_IDLE = 2.0
 
 
 class Hyper(NamedTuple):
@@ -72,7 +77,8 @@ def hyperprior(
     ties: np.ndarray | None = None,
 ) -> Prior:
     """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`."""
-    dim, breadth = U.shape[1], _breadth(U, ties)
+    host = fetch(variance=U.var(0, correction=0), binary=((U == 0) | (U == 1)).all(0))
+    dim, breadth = U.shape[1], _breadth(host.variance, host.binary > 0, ties)
     many = np.interp(breadth, (2, 6), (0, 1))
     pairs = [
         np.power(prior.few, 1 - many) * np.power(prior.many, many)
@@ -82,18 +88,19 @@ def hyperprior(
     ]
     mode, width = np.array(pairs).T
     mode[:dim] *= math.sqrt(breadth)
+    idle = (host.variance < 1e-20) & (True if ties is None else np.bincount(ties)[ties] == 1)
+    mode[:dim][idle] = mode[:dim][idle].clip(_IDLE)
     ties = np.arange(dim) if ties is None else ties
     ties = np.append(ties, ties[-1] + 1 + np.arange(len(mode) - dim))
     return Prior(np.log(mode), width * np.sqrt(np.bincount(ties)[ties]), np.eye(ties[-1] + 1)[ties])
 
 
-def _breadth(U: Tensor, ties: np.ndarray | None) -> float:
+def _breadth(variance: np.ndarray, binary: np.ndarray, ties: np.ndarray | None) -> float:
     """The dimension, less what rare 0/1 columns do not add to distances.
 
     Counting each column of a one-hot code in full would make all its categories look alike.
     """
-    binary = ((U == 0) | (U == 1)).all(0)
-    parts = (12 * U.var(0, correction=0)).clamp_max(1).where(binary, 1.0).cpu().numpy()
+    parts = np.where(binary, (12 * variance).clip(max=1), 1.0)
     if ties is not None:  # a shared code counts as a one-hot code would
         parts = np.bincount(ties, parts).clip(max=12)
     return max(float(parts.sum()), 1.0)

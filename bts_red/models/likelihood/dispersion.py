@@ -97,10 +97,26 @@ class Dispersion:
     def _mode(self, hyper: Hyper) -> Tensor:
         return self.of_logs(hyper).smoothed
 
-    def _gp(self, hyper: Hyper, y: Tensor, noise: Tensor, **scaling: float) -> ExactPosterior:
+    def _gp(
+        self,
+        hyper: Hyper,
+        y: Tensor,
+        noise: Tensor,
+        offset: float = 0.0,
+        scale: float = 1.0,
+        level: float = 0.0,
+    ) -> ExactPosterior:
         setup = self._setup
         gp = ExactPosterior.of_hyper(
-            setup.kernel, hyper, self._U, y, noise, setup.inputs, **scaling
+            setup.kernel,
+            hyper,
+            self._U,
+            y,
+            noise,
+            setup.inputs,
+            offset=offset,
+            scale=scale,
+            level=level,
         )
         return tractable(gp, _RANK)
 
