@@ -52,7 +52,7 @@ def book_scouts(
     scores = goal.estimate(beliefs, torch.cat([X, picks]))
     shortfall = (scores[k, len(X) :].max() - scores[k, : len(X)]).clamp_min(0) / weight
     support, seen = _hidden_peak(beliefs.each[j], X, shortfall, math.copysign(1, weight), stream)
-    odds = _ODDS / len(X) * (scores[goal.num_objectives :, : len(X)] >= 0).all(0)
+    odds = _ODDS / len(X) * (scores[goal.num_objectives :, : len(X)] >= 0).all(0).double()
     odds = odds * (beliefs.failures.excess(X) < _RISK)
     chance = (support + odds.log()).clamp_max(300).exp()
     chance = chance / (1 + chance.sum())

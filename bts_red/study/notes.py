@@ -131,7 +131,10 @@ def _recurring(study: Study) -> Iterator[str]:
         if (risk := belief.risk(belief.X)) is not None and risk.max() >= 0.01:
             assert belief.run.recurring is not None
             ordinary = belief.run.mean(belief.latent.mean(belief.X)[risk.argmax()])
-            usual = float(ordinary + belief.run.recurring.depth(ordinary))
+            depth = float(belief.run.recurring.depth(ordinary))
+            usual = (
+                round(float(ordinary) + depth, 2 - math.floor(math.log10(abs(depth) or 1))) + 0.0
+            )
             yield (
                 f"Accidents recur in {name}: at some conditions up to {float(risk.max()):.0%} of "
                 f"runs give about {rounded(usual)}. "

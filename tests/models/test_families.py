@@ -220,3 +220,44 @@ def test_the_answer_holds_where_runs_land_on_a_bound(kind):
         assert Y.min() <= best.mean <= Y.max()
         held.append(best.low <= f(best.X.item()) <= best.high)
     assert sum(held) >= 15
+
+
+@pytest.mark.parametrize("penalty", [100.0, 999.0, 1e6])
+def test_a_penalty_code_does_not_make_scores_of_the_other_values(penalty):
+    def loss(X):
+        return (0.2 + (X - 0.4).square().sum(1)).where(X[:, 0] < 0.65, penalty)
+
+    X, Y = simulate(uniform(30, 2), 3, loss, lambda X: 0.01 * (X[:, 0] < 0.65))
+    best = recommend(fit(X, Y), maximize=False)
+    assert abs(best.mean - loss(best.X[None])) < 0.03 and best.sem < 0.03
+
+
+def test_shares_that_come_right_up_to_the_whole_are_not_put_too_low():
+    def share(X):
+        return 0.05 + 0.93 * (-(X - 0.6).square().sum(1) / 0.15).exp()
+
+    errors = []
+    for seed in range(10):
+        X = uniform(30, 2, seed=seed).repeat_interleave(4, 0)
+        Y = tensor(np.random.default_rng(seed).binomial(20, share(X).numpy()) / 20)
+        best = recommend(fit(X, Y, family="proportion"))
+        errors.append(float((share(best.X[None]) - best.mean) / best.sem))
+    assert np.mean(errors) < 1.2
+
+
+@pytest.mark.parametrize("straight", [0.0, 25.0])
+def test_a_link_for_shares_has_its_slope_and_its_inverse(straight):
+    link, latent = Logistic(-100.0, 100.0, straight), torch.linspace(-18, 18, 37).double()
+    mean = link.mean(latent.requires_grad_())
+    assert_close(link.slope(latent), torch.autograd.grad(mean.sum(), latent)[0])
+    assert_close(link.latent(mean), latent, atol=1e-5, rtol=0)
+
+
+def test_conditions_that_give_nothing_do_not_shrink_the_noise_of_the_others():
+    ratios = []
+    for seed in range(6):
+        X = uniform(40, 2, seed=seed).repeat_interleave(4, 0)
+        f = (20 * (-(X - 0.6).square().sum(1) / 0.15).exp() - 10).clamp_min(0)
+        model = fit(X, f * tensor(np.random.default_rng(seed).gamma(25, 0.04, len(X))))
+        ratios.append(float(model.noise_variance(X[f.argmax()]).sqrt() / (0.2 * f.max())))
+    assert np.mean(ratios) > 0.6

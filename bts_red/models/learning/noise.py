@@ -97,12 +97,13 @@ def fit_noise(
         level = LevelNoise(family.link.unit**2)
         return NoiseFit(level, level.estimate(runs.X), family)
 
-    dof, log_size = working.dof * working.worth, family.link.size(cells.mean).log()
-    power = fit_power(family, log_size, working.squares * working.worth, dof)
+    worth = working.worth * family.off_the_bound(cells.mean)
+    dof, log_size = working.dof * worth, family.link.size(cells.mean).log()
+    power = fit_power(family, log_size, working.squares * worth, dof)
     shape = (power * log_size).exp()
     squares, dof = (
         total(column, runs.condition, len(runs.X))
-        for column in (working.squares * working.worth / shape, dof)
+        for column in (working.squares * worth / shape, dof)
     )
     guess = _FIRST_NOISE * (cells.slope**2 / shape).median()
     host = fetch(power=power, squares=squares.sum(), dof=dof.sum(), guess=guess)

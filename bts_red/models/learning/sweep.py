@@ -167,7 +167,9 @@ def _objective(evidence: Evidence, cells: Linearized, noise: NoiseFit) -> MixedL
     typical, error = working.median().clamp_min(1e-300), (working / sums.n).where(filled, 0.0)
     floor = torch.full_like(z, MIN_CELL_NOISE).where(filled, UNINFORMATIVE)
     if noise.level_is_free:
-        values = Cells(z, floor, error / typical, sums.squares * typical / variance, sums.dof)
+        worth = noise.family.off_the_bound(cells.mean)
+        squares = worth * sums.squares * typical / variance
+        values = Cells(z, floor, error / typical, squares, worth * sums.dof)
     else:
         known = error.maximum(floor).clamp_max(UNINFORMATIVE)
         values = Cells(z, known, shape=0 * z, squares=0 * z, dof=0 * z)

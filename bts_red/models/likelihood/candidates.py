@@ -16,10 +16,11 @@ from bts_red.models.likelihood.links import Exponential, Logistic
 
 _WHOLES = (1.0, 100.0)  # of a share, and of a percentage
 _REACH = 0.75  # of the values' range. From there on, a link's slope varies by a factor of 2.3
-_ODD_SHARE = 0.1  # of the variance of scores that are otherwise 0 or 1
+_ODD_SHARE = 0.1  # of the runs and of the variance, among scores that are otherwise 0 or 1
 _SMALL_COUNT = 10  # values on a lattice are counts only if some are this few steps from zero
 _TOUCHING = 5.0  # standard errors from the bound, within which a mean may lie on it
 _LOW_BEND = 0.1  # of the largest value; a link that bends higher up is the log link over again
+_STRAIGHT = 25.0  # such a link bends within about 4% of each bound
 _FEWEST = 8  # conditions, to tell a tail from the rest
 _DEPTH = 6.0  # how many of the other half's spreads a tail may keep
 
@@ -55,9 +56,12 @@ class Values:
             top = self.whole
         share, runs = self.size / top, self.n.sum()
         rate = self.n @ share / runs
-        between = np.abs(self.n * (share - share**2) - self.squares / top**2).sum()
+        of_coins = self.n * (share - share**2)
+        between = np.abs(of_coins - self.squares / top**2)
+        odd = self.n @ (between > np.abs(of_coins) / 2 + 1e-12 * self.n)  # however near to 0 or 1
         recurs = top == 1 or (rate < 1 and rate * runs > 1.5)
-        if not recurs or between > _ODD_SHARE * runs * rate * (1 - rate):
+        allowed = _ODD_SHARE * runs
+        if not recurs or odd > allowed or between.sum() > allowed * rate * (1 - rate):
             return None
         return Family("proportion", Logistic(min(self.sign * top, 0.0), top), 1.0, top)
 
@@ -87,10 +91,16 @@ class Values:
             for family in missing.positive()
         ]
 
-    def proportion(self, whole: float) -> Family:
-        jump = max(families[0].jump for families in (self.positive(), self.shortfall(whole)))
-        link = Logistic(min(self.sign * whole, 0.0), whole)
-        return Family("proportion", link, 1.0, min(jump, (1 - _ODD_SHARE) * whole))
+    def proportion(self, whole: float) -> list[Family]:
+        """The logit link, and one that is straight until near the bounds."""
+        jumps = [families[0].jump for families in (self.positive(), self.shortfall(whole))]
+        # Runs that moved in such jumps would have landed on the other bound too, if they came near.
+        rooms = [self.size.min(), whole - self.largest]
+        jump = min(max(jumps), *(math.inf if j else float(room) for j, room in zip(jumps, rooms)))
+        links = (Logistic(min(self.sign * whole, 0.0), whole, part) for part in (0.0, _STRAIGHT))
+        return [
+            Family("proportion", link, 1.0, min(jump, (1 - _ODD_SHARE) * whole)) for link in links
+        ]
 
     def within_reach(self) -> list[Family]:
         """The families whose bounds are near enough to the values to bend the link."""
@@ -100,7 +110,7 @@ class Values:
         floor = self.positive() if self.size.min() < reach else []
         if whole is None or whole - self.largest >= reach:
             return floor
-        return [*floor, *self.shortfall(whole), *[self.proportion(whole)] * bool(floor)]
+        return [*floor, *self.shortfall(whole), *self.proportion(whole) * bool(floor)]
 
     def named(self, name: str) -> list[Family]:
         """The families of that name that the values allow, the usual one first."""
@@ -111,7 +121,7 @@ class Values:
         if self.whole is None:
             return []
         return [
-            self.proportion(self.whole),
+            *self.proportion(self.whole),
             *(each for each in self.within_reach() if self._keeps_to(each)),
         ]
 

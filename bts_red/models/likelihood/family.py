@@ -95,6 +95,14 @@ class Family:
             variance = variance.minimum(self.link.unit**2 * self.link.size(mean))
         return variance
 
+    def off_the_bound(self, mean: Tensor) -> Tensor | float:
+        """How far runs with this mean can show φ: those that nearly all land on a bound cannot."""
+        if not self.jump:
+            return 1.0
+        low, high = self.link.bounds
+        near = (mean - low).minimum(high - mean).clamp_min(1e-6 * self.jump)
+        return near / (near + self.jump / 2)
+
     def deviance(self, y: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
         """2 ∫ (y - t) / variance(t) dt from the mean to y: a squared residual with no skew."""
         gap = y - mean

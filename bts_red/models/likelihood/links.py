@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from scipy.special import exprel
 from torch import Tensor
 
 _NEAREST = 1e-30  # to a bound, which the latent scale never reaches
@@ -101,32 +102,54 @@ class Exponential:
 
 @dataclass(frozen=True)
 class Logistic:
-    """The logit link, between `origin` and `origin + unit`."""
+    """The logit link, between `origin` and `origin + unit`.
+
+    With a `straight` part, it is the logit's average over that long a stretch of the latent scale:
+    a line that bends just before either bound, for a mean that comes right up to them.
+    """
 
     origin: float
     unit: float
-    bends_late: ClassVar = False
+    straight: float = 0.0
 
     @property
     def bounds(self) -> tuple[float, float]:
         return self.origin, self.origin + self.unit
 
+    @property
+    def bends_late(self) -> bool:
+        return self.straight > 0
+
     def mean(self, latent: Tensor) -> Tensor:
-        return self.origin + self.unit * latent.sigmoid()
+        if not self.straight:
+            return self.origin + self.unit * latent.sigmoid()
+        half, zero = self.straight / 2, 0 * latent
+        share = torch.logaddexp(latent + half, zero) - torch.logaddexp(latent - half, zero)
+        return self.origin + self.unit * (share / self.straight).clamp_max(1)
 
     def slope(self, latent: Tensor) -> Tensor:
-        return self.unit * (latent.sigmoid() * (-latent).sigmoid()).clamp_min(_NEAREST)
+        half, factor = self.straight / 2, float(exprel(-self.straight))
+        slope = factor * (latent + half).sigmoid() * (half - latent).sigmoid()
+        return self.unit * slope.clamp_min(_NEAREST)
 
     def latent(self, mean: Tensor) -> Tensor:
-        share = self._share(mean)
-        return share.log() - (1 - share).log()
+        share, length = self._share(mean), self.straight
+        if not length:
+            return share.log() - (1 - share).log()
+        odds = torch.expm1(-length * share) / torch.expm1(length * (share - 1))
+        return odds.log() + length * (share - 0.5)
 
     def size(self, mean: Tensor) -> Tensor:
         share = self._share(mean)
         return share * (1 - share)
 
     def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
-        return goal.clamp(latent - _MOVE, latent + _MOVE)
+        half = self.straight / 2
+        return (
+            goal.clamp(latent.clamp_max(-half) - _MOVE, latent.clamp_min(half) + _MOVE)
+            if half
+            else goal.clamp(latent - _MOVE, latent + _MOVE)
+        )
 
     def _share(self, mean: Tensor) -> Tensor:
         return ((mean - self.origin) / self.unit).clamp(1e-12, 1 - 1e-12)
