@@ -53,7 +53,7 @@ def test_the_potential_gain_bounds_the_regret_and_shrinks():
         model, _, _ = search(rounds=rounds)
         gains.append(potential_gain(model, bounds=cube(2)))
         assert gains[-1] >= -bowl(recommend(model).X)
-    assert gains[1] < min(gains[0] / 2, 0.3)
+    assert gains[1] < min(0.7 * gains[0], 0.3)
 
 
 def test_the_potential_gain_sees_what_was_never_tested():

@@ -95,7 +95,7 @@ def test_omega_applies_to_each_objective():
 
 def test_replicates_follow_a_noisy_limit_only_where_it_is_in_doubt():
     beliefs = beliefs_of(pair(sds=(0.01, 0.3)))
-    allocator = ReplicationAllocator(60, effective_noise=0.01)
+    allocator = ReplicationAllocator(60, effective_noise=0.01, n_min=1)
     rule = Rule(
         allocator, beliefs, make_goal(Goal(), beliefs, **at_least(0.4)), torch.float64, None
     )

@@ -67,7 +67,8 @@ def look_ahead(
 ) -> tuple[SimpleNamespace, Lookahead]:
     """The conditions `X` with their counts on the host, and what results there would teach.
 
-    Unless `rough`, a condition's own effect is only an error that its replicates share.
+    Unless `rough`, a condition's own effect counts only as far as it stands out from the noise.
+    The rest is an error that its replicates share.
     """
     columns, parts = zip(*_channels(X, beliefs, goal, rough))
     covariance, noise, slope, shift, kinship = map(torch.stack, zip(*parts))
@@ -118,11 +119,10 @@ def _channels(
         if not rough:
             gp = belief.latent
             assert isinstance(gp, ExactPosterior)
-            covariance, own = (
-                gp.covariance(X, rough=False),
-                gp.scale**2 * gp.roughness_at(gp.to_unit(X)),
-            )
-            noise, kinship = noise + own, (kinship * noise + own) / (noise + own)
+            own = gp.scale**2 * gp.roughness_at(gp.to_unit(X))
+            faint = (noise / (noise + own + 1e-300)).median()
+            covariance, own = covariance.lerp(gp.covariance(X, rough=False), faint), faint * own
+            noise, kinship = noise + own, (kinship * noise + own) / (noise + own + 1e-300)
         yield j, (covariance, noise, goal.beta * slope, shift, kinship)
         if goal.needs_variance(j) and isinstance(belief.noise, LogNoise):
             covariance = belief.noise.posterior.covariance(X)

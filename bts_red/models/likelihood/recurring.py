@@ -88,9 +88,11 @@ def learn_recurring(
     centre, usual = (np.average(v, weights=weight) for v in (host.expected, host.y))
     dx, dy = host.expected - centre, host.y - usual
     follows = float(np.clip(weight @ (dx * dy) / (weight @ dx**2 + 1e-300), 0, 1))
+    # A search may have put even the safer half in harm's way, so one standard error comes off.
+    background = float(np.interp(rate.background, *_BACKGROUND))
     recurring = Recurring(
         rate.log_odds,
-        background=float(np.interp(rate.background, *_BACKGROUND)),
+        background=max(background - (2 * background / rate.runs) ** 0.5, _BACKGROUND[1][0]),
         credence=credence,
         level=float(usual - follows * centre),
         follows=follows,
