@@ -14,6 +14,7 @@ from benchmarks.regret.catalog import Run
 from benchmarks.regret.planner import Setting
 from benchmarks.regret.scores import Scores, geometric_mean
 from benchmarks.regret.tasks import TASKS
+from benchmarks.regret.trial import run_trial
 from benchmarks.responses import __main__ as responses
 from tests.helpers import ROOT, local_cluster, run_python
 
@@ -62,6 +63,38 @@ def test_an_episode_follows_from_its_seed(episode, dim):
     points = np.random.default_rng(0).random((20, dim))
     first, again, other = ([episode(x, seed) for x in points] for seed in (1, 1, 2))
     assert first == again != other
+
+
+@pytest.mark.parametrize("name", [name for name, task in TASKS.items() if task.kind == "range"])
+@pytest.mark.filterwarnings("ignore:builtin type")
+def test_a_range_gives_results_that_its_best_bounds(name):
+    problem, rng = TASKS[name].make(ROOT, 0), np.random.default_rng(0)
+    x = problem.point(problem.values(rng.uniform(0.3, 0.7, problem.dim)))
+    assert 4 <= problem.dim <= 30 and problem.values(x) == pytest.approx(
+        problem.values(problem.point(problem.values(x)))
+    )
+    y = problem.sample(x, 12, rng)
+    assert y.mean() - 3 * y.std() < problem.best(1.0) and np.isfinite(y).all()
+
+
+def test_simopts_network_has_the_cost_of_its_formula():
+    """With all 13 means at 0.01 the durations are next to nothing, and each job costs 100."""
+    problem, rng = TASKS["san"].make(ROOT, 0), np.random.default_rng(0)
+    assert problem.sample(np.zeros(13), 5, rng) == pytest.approx(-1300, abs=0.3)
+    first, again, other = (problem.replicate(np.full(13, 0.5), seed, rng) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.parametrize(
+    ("task", "method"),
+    [("borehole", "pybads"), ("borehole", "astro_df"), ("borehole", "ax_5"), ("assay", "ours")],
+)
+def test_a_method_for_ranges_gains_on_the_centre_of_the_box(task, method):
+    problem = TASKS[task].make(ROOT, 0)
+    centre = problem.best(1.0) - problem.truth(np.full(problem.dim, 0.5))[0]
+    record = run_trial(Run(task, method, 0), ROOT, rounds=1 if method == "ax_5" else 3)
+    (regret,) = record["regret"].values()
+    assert 0 <= regret[-1] < centre
 
 
 @pytest.mark.parametrize(("budget", "n"), [(50, 20), (30, 20), (30, 10)])

@@ -7,7 +7,7 @@ import click
 import torch
 
 from benchmarks.machine import describe, device_option
-from benchmarks.regret.catalog import METHODS, TASKS, runs
+from benchmarks.regret.catalog import NAMES, TASKS, runs
 from benchmarks.regret.options import data_option, first_seed_option, out_option, workers_option
 from benchmarks.regret.planner import ROUNDS
 from benchmarks.regret.plots import plot_regret
@@ -15,7 +15,7 @@ from benchmarks.regret.runner import collect, open_executor
 from benchmarks.regret.scores import Scores
 from benchmarks.regret.tables import write_tables
 
-_HEADLINE = ("synthetic", "rice_planting", "svm_50", "ato")
+_HEADLINE = ("rice_planting", "ato", "san", "lunar_lander")
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
@@ -23,7 +23,7 @@ _HEADLINE = ("synthetic", "rice_planting", "svm_50", "ato")
 @out_option(default="results/regret")
 @click.option("--quick", is_flag=True, help="The synthetic problems, with 2 seeds and 2 rounds.")
 @click.option("--problem", "problems", multiple=True, type=click.Choice(list(TASKS)))
-@click.option("--method", "methods", multiple=True, type=click.Choice(list(METHODS)))
+@click.option("--method", "methods", multiple=True, type=click.Choice(NAMES))
 @click.option("--seeds", default=16, type=click.IntRange(1))
 @first_seed_option
 @workers_option
@@ -54,7 +54,7 @@ def main(
             TASKS[name].make(data, first_seed)
     except FileNotFoundError as error:
         raise click.BadParameter(str(error), param_hint="--data") from error
-    wanted = list(runs(tasks, list(methods or METHODS), 2 if quick else seeds, first_seed))
+    wanted = list(runs(tasks, list(methods or NAMES), 2 if quick else seeds, first_seed))
     if not wanted:
         raise click.UsageError(f"None of {list(methods)} applies to {tasks}.")
     with open_executor(workers, scheduler) as executor:

@@ -97,9 +97,9 @@ class Bayesian(Planner):
 class Ours(Bayesian):
     """The public interface with its defaults. As in a campaign, each round is a block."""
 
-    def __init__(self, setting: Setting, robust: bool = True) -> None:
+    def __init__(self, setting: Setting, robust: bool = True, **options: Any) -> None:
         super().__init__(setting)
-        self._robust = robust
+        self._robust, self._allocator = robust, setting.allocator(**options)
         self.model: ReplicateGP | None = None
 
     def learn(self) -> None:
@@ -112,7 +112,7 @@ class Ours(Bayesian):
     def propose(self, previous: ReplicateBatch | None) -> ReplicateBatch:
         setting = self.setting
         options = {"omega": setting.omega, "seed": setting.seed, **setting.domain}
-        return gen_replicated_batch(self.model, setting.allocator(), previous=previous, **options)
+        return gen_replicated_batch(self.model, self._allocator, previous=previous, **options)
 
 
 def evenly(X: Tensor, n: int, previous: ReplicateBatch | None) -> ReplicateBatch:

@@ -14,6 +14,7 @@ _SHOWN = {
     "ts_1": ("Thompson sampling, n = 1", "#3a9a5b"),
     "ts_5": ("Thompson sampling, n = 5", "#c9a227"),
     "qlognei_5": ("qLogNEI, n = 5", "#8562b8"),
+    "pybads": ("PyBADS", "#1c1c1c"),
     "random": ("random search", "#8a8f98"),
 }
 
@@ -39,7 +40,7 @@ def plot_regret(scores: Scores, tasks: list[str]) -> Figure:
         lines.values(),
         lines,
         loc="outside lower center",
-        ncols=6 if columns == 4 else 3,
+        ncols=4 if columns == 4 else 3,
         frameon=False,
     )
     return figure

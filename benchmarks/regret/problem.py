@@ -1,7 +1,8 @@
 """What a benchmark problem is: something to sample, with a truth to score against."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,23 @@ class Problem(ABC):
 
     dim: int
     choices: np.ndarray | None = None
+
+    @property
+    def factors(self) -> dict[str, dict[str, Any]]:
+        """The inputs as a campaign takes them."""
+        return {f"x{j}": {"low": 0.0, "high": 1.0} for j in range(self.dim)}
+
+    def values(self, x: np.ndarray) -> dict[str, Any]:
+        """The `factors`' values at a point of the unit cube."""
+        return dict(zip(self.factors, x.tolist()))
+
+    def point(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of `values`."""
+        return np.array([values[name] for name in self.factors])
+
+    def replicate(self, x: np.ndarray, seed: int, rng: np.random.Generator) -> float:
+        """One run with a `seed` that other conditions share. An error of measurement has none."""
+        return float(self.sample(x, 1, rng)[0])
 
     def begin_round(self, rng: np.random.Generator) -> None:  # noqa: B027
         """Draw whatever the replicates of one round share."""
@@ -68,18 +86,21 @@ class Finite(Problem):
 class Simulator(Problem):
     """A function of a condition and a seed. The truth is estimated on held-out seeds."""
 
-    HELD_OUT = 30
-
-    def __init__(self, episode: Callable[[np.ndarray, int], float], dim: int, best: float) -> None:
-        self.dim, self._episode, self._best = dim, episode, best
+    def __init__(
+        self, episode: Callable[[np.ndarray, int], float], dim: int, best: float, held_out: int = 30
+    ) -> None:
+        self.dim, self._episode, self._best, self._held_out = dim, episode, best, held_out
         self._truths: dict[bytes, tuple[float, float]] = {}
 
     def sample(self, x: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-        return np.array([self._episode(x, int(s)) for s in rng.integers(self.HELD_OUT, 2**31, n)])
+        return np.array([self._episode(x, int(s)) for s in rng.integers(self._held_out, 2**31, n)])
+
+    def replicate(self, x: np.ndarray, seed: int, rng: np.random.Generator) -> float:
+        return self._episode(x, self._held_out + seed)
 
     def truth(self, x: np.ndarray) -> tuple[float, float]:
         if x.tobytes() not in self._truths:
-            values = np.array([self._episode(x, seed) for seed in range(self.HELD_OUT)])
+            values = np.array([self._episode(x, seed) for seed in range(self._held_out)])
             self._truths[x.tobytes()] = float(values.mean()), float(values.var(ddof=1))
         return self._truths[x.tobytes()]
 

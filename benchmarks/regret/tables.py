@@ -6,30 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.regret.catalog import FIXED_N, KAPPAS, METHODS, TASKS
+from benchmarks.regret.catalog import FIXED_N, IN_THE_PAPER, KAPPAS, METHODS, NAMES, TASKS
 from benchmarks.regret.scores import Scores, geometric_mean
-from benchmarks.regret.simulators import LANDER_REFERENCE, PUSH_REFERENCE
 from benchmarks.regret.spoiled import SPOILERS
 from benchmarks.regret.tasks import SPOILED
 
 _OF_KIND = {
     kind: [name for name, task in TASKS.items() if task.kind == kind and task.omega == 1]
-    for kind in ("clean", "messy", *SPOILERS)
+    for kind in ("range", "table", "variant", "messy", *SPOILERS)
 }
-CLEAN = _OF_KIND["clean"]
-RISK = [name for name, task in TASKS.items() if task.omega < 1 and task.kind == "clean"]
+_RISK = [name for name, task in TASKS.items() if task.omega < 1 and task.kind == "table"]
 _GROUPS = {
-    "all means": [name for names in _OF_KIND.values() for name in names],
-    "clean": CLEAN,
+    "ranges": _OF_KIND["range"],
+    "clean tables": _OF_KIND["table"],
     "messy": _OF_KIND["messy"],
     "spoiled": [name for how in SPOILERS for name in _OF_KIND[how]],
-    "mean-variance": RISK,
+    "mean-variance": _RISK,
 }
+_PAPERS = [name for name, task in TASKS.items() if task.kind in ("table", "variant")]
+_MEANS = [name for name in _PAPERS if TASKS[name].omega == 1]
 _PLANT, _SVM = (
-    [name for name in (*CLEAN, *RISK) if name.startswith(starts)]
-    for starts in (("rice", "sugar"), "svm")
+    [name for name in _PAPERS if name.startswith(starts)] for starts in (("rice", "sugar"), "svm")
 )
-_SIMULATORS = {"lunar_lander": LANDER_REFERENCE, "robot_pushing": PUSH_REFERENCE}
 _TOLERANCES = (0.05, 0.1, 0.2, 0.5)  # as shares of the sd of the true values
 _PAPERS_WAY = [f"ts_{n}/empirical" for n in FIXED_N]
 
@@ -40,9 +38,9 @@ _CLAIMS = [
     ("paper_0.3", [*_PAPERS_WAY, "rahbo/empirical"], "synthetic, ω = 0.3", ["synthetic_mv"]),
     ("paper_0.3", [*_PAPERS_WAY, "rahbo/empirical"], "plants", _PLANT),
     ("paper_0.3", [*_PAPERS_WAY, "rahbo/empirical"], "SVM", _SVM),
-    ("paper_0.3", _PAPERS_WAY, "simulators", ["lunar_lander", "robot_pushing"]),
-    ("paper_0.3", [f"{m}/empirical" for m in ("gp_ts", "gp_ucb", "het_gp_ucb")], "mean", CLEAN),
-    ("paper_0.3", ["paper_0.2"], "all", [*CLEAN, *RISK]),
+    ("paper_0.3", _PAPERS_WAY, "simulators", IN_THE_PAPER),
+    ("paper_0.3", [f"{m}/empirical" for m in ("gp_ts", "gp_ucb", "het_gp_ucb")], "mean", _MEANS),
+    ("paper_0.3", ["paper_0.2"], "all", _PAPERS),
     ("known_0.3", [f"known_{k}" for k in KAPPAS if k != 0.3], "synthetic", ["synthetic"]),
     ("paper_0.3/lcb", [f"ts_{n}/lcb" for n in FIXED_N], "synthetic", ["synthetic"]),
     ("paper_0.3_us", ["paper_0.3"], "synthetic", ["synthetic"]),
@@ -51,16 +49,17 @@ _CLAIMS = [
     ("paper_0.3", _PAPERS_WAY, "synthetic, 60 rounds", ["synthetic_long"]),
     ("paper_0.3", _PAPERS_WAY, "synthetic, ω = 0.3, 60 rounds", ["synthetic_mv_long"]),
     ("ts_5/empirical", ["ts_20/empirical"], "synthetic, 60 rounds", ["synthetic_long"]),
-    ("qlognei_5", ["qlognei_5_full"], "a sample", CLEAN),
+    ("qlognei_5", ["qlognei_5_full"], "a sample", _MEANS),
 ]
 
 
 def write_tables(scores: Scores) -> str:
     tables = {
-        "Ours over each method": _overall(scores),
+        "Ours over each method, over all rounds": _overall(scores, last=False),
+        "Ours over each method, after the last round": _overall(scores, last=True),
         "Ours over the main peers, by problem": _by_problem(scores),
         "Our regret on spoiled data, over that on clean data": _spoiled(scores),
-        "The simulators, in reward after the last round": _rewards(scores),
+        "Regret on ranges after the last round": _on_ranges(scores),
         "What we say of our own answer": _calibration(scores),
         "The paper's comparisons": _claims(scores),
     }
@@ -79,13 +78,17 @@ def _ours_for(peer: str) -> str:
     return "ours_setup" if peer.endswith("_setup") else "ours"
 
 
-def _overall(scores: Scores) -> Iterator[dict[str, Any]]:
-    for method, entry in METHODS.items():
-        if method.startswith(("ours", "known", "cmaes")) or method.endswith(("_us", "_full")):
+def _overall(scores: Scores, last: bool) -> Iterator[dict[str, Any]]:
+    for method in NAMES:
+        if (
+            method in ("ours", "ours_setup")
+            or method.endswith(("_us", "_full"))
+            or "known" in method
+        ):
             continue
-        for criterion in entry.criteria[:2]:
+        for criterion in METHODS[method].criteria[:2] if method in METHODS else ["its own"]:
             ratios = {
-                label: scores.ratios(_ours_for(method), f"{method}/{criterion}", tasks)
+                label: scores.ratios(_ours_for(method), f"{method}/{criterion}", tasks, last)
                 for label, tasks in _GROUPS.items()
             }
             if any(ratios.values()):
@@ -108,7 +111,18 @@ def _overall(scores: Scores) -> Iterator[dict[str, Any]]:
 
 
 def _by_problem(scores: Scores) -> Iterator[dict[str, Any]]:
-    peers = ("paper_0.3", "ts_1", "ts_5", "qlognei_5", "tpe_1", "tpe_5", "random")
+    peers = (
+        "paper_0.3",
+        "ts_1",
+        "ts_5",
+        "qlognei_5",
+        "tpe_1",
+        "tpe_5",
+        "pybads",
+        "astro_df",
+        "ax_5",
+        "ours_1",
+    )
     ratios = {peer: scores.ratios(_ours_for(peer), peer, scores.tasks) for peer in peers}
     for task in scores.tasks:
         if len(ours := scores.curves(task, "ours")):
@@ -136,17 +150,13 @@ def _spoiled(scores: Scores) -> Iterator[dict[str, Any]]:
             }
 
 
-def _rewards(scores: Scores) -> Iterator[dict[str, Any]]:
-    for method in METHODS:
-        last = {
-            task: top - curves.iloc[:, -1]
-            for task, top in _SIMULATORS.items()
-            if len(curves := scores.curves(task, method))
-        }
+def _on_ranges(scores: Scores) -> Iterator[dict[str, Any]]:
+    for task in _OF_KIND["range"]:
+        last = {m: curves.iloc[:, -1] for m in NAMES if len(curves := scores.curves(task, m))}
         if last:
             yield {
-                "method": method,
-                **{task: f"{v.mean():.3g} ± {v.sem():.2g}" for task, v in last.items()},
+                "problem": task,
+                **{m: f"{v.mean():.3g} ± {v.sem():.2g}" for m, v in last.items()},
             }
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.regret.catalog import METHODS, TASKS, Run
-from benchmarks.regret.planner import ROUNDS, Ours, Planner, Setting
+from benchmarks.regret.catalog import METHODS, SOLVERS, TASKS, Run
+from benchmarks.regret.planner import ROUNDS, Ours, Setting
 from benchmarks.regret.problem import Finite
 from bts_red import ReplicationAllocator, gen_initial_batch
 from bts_red.assessment.gain import potential_gain
@@ -21,6 +21,8 @@ INITIAL_CONDITIONS, INITIAL_REPLICATES = 10, 3
 
 def run_trial(run: Run, data: Path, device: str = "cpu", rounds: int = ROUNDS) -> dict[str, Any]:
     """The simple regret after each round under each criterion, and what else the tables need."""
+    if run.method in SOLVERS:
+        return _solve(run, data, rounds)
     task, method, started = TASKS[run.task], METHODS[run.method], time.perf_counter()
     problem, rounds = task.make(data, run.seed), task.rounds or rounds
     setting = Setting(
@@ -58,7 +60,7 @@ def run_trial(run: Run, data: Path, device: str = "cpu", rounds: int = ROUNDS) -
                 regret[criterion].append(
                     problem.best(task.omega) - _true_h(setting, planner.report(criterion))
                 )
-            if run.method == "ours":
+            if run.method == "ours" and isinstance(planner, Ours):
                 for key, value in _honesty(planner).items():
                     record[key].append(value)
     picks = np.array(record.pop("picks", [])).reshape(-1, 2)
@@ -67,14 +69,26 @@ def run_trial(run: Run, data: Path, device: str = "cpu", rounds: int = ROUNDS) -
     return {**record, "conditions": len(setting.pooled()), "seconds": time.perf_counter() - started}
 
 
+def _solve(run: Run, data: Path, rounds: int) -> dict[str, Any]:
+    """A peer that has no rounds is scored where those of the others end."""
+    task, started = TASKS[run.task], time.perf_counter()
+    problem = task.make(data, run.seed)
+    ends = INITIAL_CONDITIONS * INITIAL_REPLICATES + task.budget * np.arange(1, rounds + 1)
+    trace = SOLVERS[run.method](problem, int(ends[-1]), run.seed)
+    if trace[-1][0] > ends[-1]:
+        raise RuntimeError(f"{run} spent more than its budget: {trace[-1][0]} runs.")
+    answers = ([x for used, x in trace if used <= end][-1] for end in ends)
+    regret = [problem.best(1.0) - problem.truth(x)[0] for x in answers]
+    return {"regret": {"its own": regret}, "seconds": time.perf_counter() - started}
+
+
 def _true_h(setting: Setting, x: Tensor) -> float:
     mean, noise = setting.problem.truth(x.cpu().numpy())
     return setting.omega * mean - (1 - setting.omega) * noise
 
 
-def _honesty(planner: Planner) -> dict[str, float]:
+def _honesty(planner: Ours) -> dict[str, float]:
     """What we say of our own answer, against the truth."""
-    assert isinstance(planner, Ours)
     setting, problem, standing = planner.setting, planner.setting.problem, planner.standing()
     row, X = standing.chosen[0], standing.X.cpu().numpy()
     mean, sem = (float(values[0, row]) for values in standing.estimates[:2])
