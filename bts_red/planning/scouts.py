@@ -52,7 +52,11 @@ def book_scouts(
     scores = goal.estimate(beliefs, torch.cat([X, picks]))
     shortfall = (scores[k, len(X) :].max() - scores[k, : len(X)]).clamp_min(0) / weight
     support, seen = _hidden_peak(beliefs.each[j], X, shortfall, math.copysign(1, weight), stream)
-    odds = _ODDS / len(X) * (scores[goal.num_objectives :, : len(X)] >= 0).all(0).double()
+    # A peak is of use only where the limits hold, and the other objectives are of interest.
+    floors = np.zeros(len(scores))
+    floors[: goal.num_objectives] = goal.reference or np.nan
+    floors[k] = np.nan
+    odds = _ODDS / len(X) * (~(scores[:, : len(X)] < stream.put(floors)[:, None]).any(0)).double()
     odds = odds * (beliefs.failures.excess(X) < _RISK)
     chance = (support + odds.log()).clamp_max(300).exp()
     chance = chance / (1 + chance.sum())

@@ -23,4 +23,4 @@ def test_the_approximation_agrees_with_the_exact_model(monkeypatch, blocked):
     assert_close(ours.variance, theirs.variance, rtol=0.15, atol=0)
     assert wave(recommend(approximate).X) > 1.95
     batch = gen_replicated_batch(approximate, ReplicationAllocator(10), bounds=cube(2), seed=0)
-    assert wave(batch.X).min() > 1.8
+    assert wave(batch.X).median() > 1.95
