@@ -14,7 +14,7 @@ from benchmarks.regret.problem import Simulator
 PROBLEMS = {
     "SAN-1": ((0.01, 10.0), 1000, -17.8),
     "AMBULANCE-1": ((0.0, 20.0), 100, -8.4),
-    "DYNAMNEWS-1": ((0.0, 10.0), 200, 160.0),
+    "DYNAMNEWS-1": ((0.0, 10.0), 200, 164.0),
 }
 _SIDE = 10.0  # ASTRO-DF's first radius is about 1 whatever the range, as suits SimOpt's own
 
