@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.models import ModelList
 
 from bts_red import (
     Campaign,
@@ -16,7 +17,7 @@ from bts_red.domains.arguments import make_domain
 from bts_red.models.face.reading import beliefs_of
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.search import Search
-from bts_red.sampling.goal import Goal
+from bts_red.sampling.goal import Goal, Limit
 from bts_red.study.encoding import Encoding
 from tests.campaign.campaigns import make, play
 from tests.helpers import cube, fit, simulate, tensor, uniform
@@ -134,9 +135,19 @@ def test_a_round_under_a_limit_tests_what_can_be_recommended():
             campaign.tell(sheet.assign(y=rng.normal(y, 0.1), cost=rng.normal(spent, 0.1)))
         bests.append(campaign.recommend())
     best = pd.concat(bests)
-    assert (
-        best["p_feasible"].min() > 0.95 and best[list(SHARES)].sum(axis=1).between(1.85, 2.02).all()
-    )
+    spent = best[list(SHARES)].sum(axis=1)
+    assert best["p_feasible"].min() > 0.95 and spent.max() < 2.02 and spent.mean() > 1.85
+
+
+def test_guesses_keep_far_enough_inside_a_limit_to_be_recommended():
+    X, Y = simulate(uniform(40, 3), 2, lambda X: (X + 0.1).sqrt().sum(1), lambda X: 0.1)
+    spent = simulate(uniform(40, 3), 2, lambda X: X.sum(1), lambda X: 0.3, seed=1)[1]
+    beliefs = beliefs_of(ModelList(fit(X, Y), fit(X, spent)))
+    goal = Goal(objectives=((1.0, 0.0),), limits=(Limit((0.0, 1.0, 0.0, 0.0), 1.5),))
+    domain, ledger = make_domain(cube(3), None), Ledger.open(ReplicationAllocator(30), X[0])
+    guesses = Search(beliefs, domain, goal, Stream(0, 0, CPU), ledger, None).shortlist().guesses
+    mean, variance = beliefs.each[1].moments(guesses)
+    assert 0.5 < ((1.5 - mean) / variance.sqrt()).median() < 3
 
 
 def test_what_was_learned_still_guides_the_search_after_a_factor_is_added():

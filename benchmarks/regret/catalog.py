@@ -62,7 +62,7 @@ METHODS = {
     "qlognei_5": Method(_plain(baselines.NoisyExpectedImprovement, n=5)),
     "qlognei_5_full": Method(_plain(baselines.NoisyExpectedImprovement, n=5, full=True)),
     **{f"tpe_{n}": Method(_plain(model_free.TreeParzen, n=n), ("empirical",)) for n in (1, 5)},
-    "cmaes_1": Method(_plain(model_free.Evolution, n=1), ("mean",)),
+    **{f"cmaes_{n}": Method(_plain(model_free.Evolution, n=n), ("mean",)) for n in (1, 5)},
     "ax_5": Method(_plain(named.AxDefault, n=5)),
     "random": Method(_plain(baselines.RandomSearch, n=5), _BOTH),
 }
@@ -92,7 +92,7 @@ _BY_KIND = {
 }
 # The share of the seeds that each method gets on ranges, where runs take longer.
 _ON_RANGES = {"ours": 1, "pybads": 1, "astro_df": 1, "ours_1": 0.5}
-_ON_RANGES |= dict.fromkeys(("ts_1", "paper_0.3", "cmaes_1", "random", "ax_5"), 0.25)
+_ON_RANGES |= dict.fromkeys(("ts_1", "paper_0.3", "cmaes_1", "cmaes_5", "random", "ax_5"), 0.25)
 IN_THE_PAPER = ["lunar_lander", "robot_pushing"]
 _NAMED = ("ours", "ours_1", "ax_5", "random")
 
@@ -110,7 +110,7 @@ def _seeds_for(name: str, method: str, seeds: int) -> int:
         return math.ceil(seeds * _ON_RANGES.get(method, 0))
     if task.kind != "table":
         return (method in _BY_KIND[task.kind]) * (half if method in _SLOW or task.rounds else seeds)
-    if method in (*SOLVERS, "ax_5", "cmaes_1"):
+    if method in (*SOLVERS, "ax_5", "cmaes_1", "cmaes_5"):
         return 0
     if method.startswith("known") or METHODS[method].uncertainty_start:
         return seeds * (name == "synthetic")

@@ -36,12 +36,11 @@ class TreeParzen(Planner):
             for name, (_, levels) in self._factors.items()
         }
         self._asked: list[Any] = []
-        self._told = 0
 
     def learn(self) -> None:
         import optuna
 
-        new, self._told = self.setting.queries[self._told :], len(self.setting.queries)
+        new = self._news()
         for trial, (_, y) in zip(self._asked, new):
             self._study.tell(trial, float(y.mean()))
         for x, y in () if self._asked else new:

@@ -21,10 +21,9 @@ class InCampaign(Planner):
         super().__init__(setting)
         options |= {"budget": setting.budget, "seed": setting.seed, "device": str(setting.device)}
         self._campaign = Campaign(setting.problem.factors, response="y", **options)
-        self._told = 0
 
     def learn(self) -> None:
-        new, self._told = self.setting.queries[self._told :], len(self.setting.queries)
+        new = self._news()
         values = self.setting.problem.values
         rows = [values(x.cpu().numpy()) | {"y": y} for x, ys in new for y in ys.tolist()]
         self._campaign.tell(pd.DataFrame(rows))
@@ -56,10 +55,9 @@ class AxDefault(Planner):
         self._client.configure_experiment(parameters)
         self._client.configure_optimization("y")
         self._asked: list[int] = []
-        self._told = 0
 
     def learn(self) -> None:
-        new, self._told = self.setting.queries[self._told :], len(self.setting.queries)
+        new = self._news()
         values = self.setting.problem.values
         with warnings.catch_warnings(action="ignore"):
             trials = self._asked or [

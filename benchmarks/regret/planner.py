@@ -67,7 +67,12 @@ class Planner(ABC):
     """One method's state through one run."""
 
     def __init__(self, setting: Setting) -> None:
-        self.setting = setting
+        self.setting, self._told = setting, 0
+
+    def _news(self) -> list[tuple[Tensor, Tensor]]:
+        """The queries since the last call."""
+        news, self._told = self.setting.queries[self._told :], len(self.setting.queries)
+        return news
 
     @abstractmethod
     def learn(self) -> None:

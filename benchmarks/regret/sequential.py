@@ -5,7 +5,6 @@ recommendations, each with the number of runs that it had used by then.
 """
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from benchmarks.regret.problem import Problem
 from benchmarks.regret.simopt import as_simopt, to_unit
 
 Trace = list[tuple[int, np.ndarray]]
-Solver = Callable[[Problem, int, int], Trace]
 
 
 def bads(problem: Problem, runs: int, seed: int) -> Trace:

@@ -48,6 +48,14 @@ def book_scouts(
     assert isinstance(gp, ExactPosterior)
     if not (weight and goal.beta) or gp.anonymous:  # a summary of the results shows nothing narrow
         return
+    covariance = gp.covariance(picks)
+    doubt = (covariance.diagonal().mean() - covariance.mean()).clamp_min(0).sqrt() / gp.scale
+    runs = sum(len(b.X) if b.data is None else b.data.n.sum() for b in beliefs.each)
+    known, cost = fetch(doubt=doubt, runs=runs + 0 * doubt), n + ledger.setup_cost
+    # While the picks could lead by as much as a hidden peak, they come first.
+    most = _MOST * max(1 - 2 * float(known.doubt) / _LEAD, 0) * min(goal.beta, 1) ** 2
+    if most * ledger.room() < cost:
+        return
     X = domain.sample(_PLACES, stream)
     scores = goal.estimate(beliefs, torch.cat([X, picks]))
     shortfall = (scores[k, len(X) :].max() - scores[k, : len(X)]).clamp_min(0) / weight
@@ -60,22 +68,13 @@ def book_scouts(
     odds = odds * (beliefs.failures.excess(X) < _RISK)
     chance = (support + odds.log()).clamp_max(300).exp()
     chance = chance / (1 + chance.sum())
-    covariance = gp.covariance(picks)
-    doubt = (covariance.diagonal().mean() - covariance.mean()).clamp_min(0).sqrt()
     where, before = (weights / (weights.sum() + 1e-300) for weights in (chance, odds))
-    host = fetch(
-        # That each place sees itself says nothing of a space that they fill thinly.
-        found=(where @ seen @ chance - before @ before * chance.sum()).clamp_min(0),
-        doubt=doubt / gp.scale,
-        runs=sum(len(b.X) if b.data is None else b.data.n.sum() for b in beliefs.each) + 0 * doubt,
-    )
-    # The regret among the picks is about their doubt, and falls with the root of the runs. While
-    # they could lead by as much as a hidden peak, they come first.
-    refining = host.doubt / (2 * (host.runs / size + ledger.budget))
-    cost = n + ledger.setup_cost
-    scouting = _LEAD * host.found / cost
-    ready = max(1 - 2 * float(host.doubt) / _LEAD, 0) * min(goal.beta, 1) ** 2
-    share = _MOST * ready * scouting / (scouting + refining + 1e-300)
+    # That each place sees itself says nothing of a space that they fill thinly.
+    found = max(float(where @ seen @ chance - before @ before * chance.sum()), 0.0)
+    # The regret among the picks is about their doubt, and falls with the root of the runs.
+    refining = known.doubt / (2 * (known.runs / size + ledger.budget))
+    scouting = _LEAD * found / cost
+    share = most * scouting / (scouting + refining + 1e-300)
     count = math.floor(share * ledger.room() / cost)
     if count < 1:
         return

@@ -20,7 +20,7 @@ from bts_red.domains.domain import Domain
 from bts_red.models.belief import Beliefs
 from bts_red.planning.leaders import leaders
 from bts_red.planning.ledger import Ledger
-from bts_red.planning.thompson import Thompson, maximize_paths
+from bts_red.planning.thompson import Thompson
 from bts_red.sampling.goal import Goal, score_moments
 from bts_red.sampling.objective import ObjectivePaths, Temper
 
@@ -30,6 +30,7 @@ _STEPS = np.array([0.02, 0.055, 0.15, 0.4])
 _FIRST_SHARES = np.array([0.15, 0.25, 0.3, 0.3])  # of those four sources
 _KEPT = 0.4  # of each first share, so that a source that fell behind can come back
 _NEARBY = 256  # candidates at each scale
+_SHORTLIST = 32, 64  # the fewest and the most picks that a lookahead chooses from
 _PROBES = 24
 _GUESSES = 10
 # A round brings about a fifth of all that will then be known, and so moves an estimate by the root
@@ -70,24 +71,29 @@ class Search(Thompson):
     ) -> None:
         super().__init__(beliefs, domain, goal, stream, ledger)
         self._leaders, self._latest = leaders(beliefs, goal, domain), latest
-        self._centres = self._leaders
 
     def shortlist(self) -> Shortlist:
-        """It comes first: later blocks stay around the same guesses."""
-        counts, guesses = self._split(self.shortlist_size), _GUESSES
-        temper = self._temper(guesses, counts[-1])
-        tops = maximize_paths(*self._search, len(temper.spread), self._stream, None, temper)
-        self._centres = torch.cat([tops[:guesses], self._leaders])
-        nearby = self._nearby()
-        picks = self._shuffled(self._best_of(nearby, counts[:-1], None), tops[guesses:])
-        return Shortlist(tops[:guesses], picks, self._probes(tops[:guesses]), self._leaders)
+        guesses, far = self._tops
+        near = self._best_of(self._nearby(), self._listed[:-1], None)
+        return Shortlist(guesses, self._shuffled(near, far), self._probes(guesses), self._leaders)
+
+    @cached_property
+    def _listed(self) -> list[int]:
+        return self._split(int(np.clip(self._most, *_SHORTLIST)))
+
+    @cached_property
+    def _tops(self) -> tuple[Tensor, Tensor]:
+        """The guesses and the shortlist's far picks, which are climbed together."""
+        temper = self._temper(_GUESSES, self._listed[-1])
+        tops = self._maximize(len(temper.spread), None, temper)
+        return tops[:_GUESSES], tops[_GUESSES:]
 
     @cached_property
     def shares(self) -> np.ndarray:
         """Of the effort, for fine, middle, wide and far picks."""
         if self._latest is None or not len(self._latest):
             return _FIRST_SHARES
-        steps, gains = _payoffs(*self._search, self._latest, self._stream)
+        steps, gains = _payoffs(self._beliefs, self._domain, self._goal, self._latest, self._stream)
         if not gains.any():
             return _FIRST_SHARES
         source = np.searchsorted(_STEPS[1:], steps)
@@ -98,7 +104,7 @@ class Search(Thompson):
     def _pick(self, num: int, avoid: Tensor | None) -> Tensor:
         counts = self._split(num)
         near = self._best_of(self._nearby(), counts[:-1], avoid)
-        return self._shuffled(near, super()._pick(counts[-1], avoid))
+        return self._shuffled(near, self._maximize(counts[-1], avoid))
 
     def _split(self, num: int) -> list[int]:
         """Each source has at least one pick."""
@@ -117,7 +123,7 @@ class Search(Thompson):
 
     def _nearby(self) -> Tensor:
         """`scales x m x d` candidates."""
-        centres, scales = self._centres, len(_STEPS) - 1
+        centres, scales = torch.cat([self._tops[0], self._leaders]), len(_STEPS) - 1
         each = math.ceil(_NEARBY / len(centres))
         X = self._around(centres, np.linspace(0, scales, scales * each, endpoint=False))
         return X.transpose(0, 1).reshape(scales, -1, X.shape[-1])
@@ -137,10 +143,8 @@ class Search(Thompson):
 
     def _best_of(self, nearby: Tensor, counts: list[int], avoid: Tensor | None) -> Tensor:
         """For each scale, the best of its candidates on that many paths."""
-        paths, X = (
-            ObjectivePaths(self._beliefs, self._goal, sum(counts), self._stream),
-            nearby.flatten(0, 1),
-        )
+        paths = ObjectivePaths(self._beliefs, self._goal, sum(counts), self._stream)
+        X = nearby.flatten(0, 1)
         values = paths.values(X, exact=False, rough=self._domain.is_listed)
         if avoid is not None:
             values = values.masked_fill(self._domain.matches(X, avoid), -torch.inf)

@@ -113,16 +113,16 @@ def _channels(
 ) -> Iterator[tuple[int, tuple[Tensor, ...]]]:
     """For each GP that bears on the goal, its column in the goal's matrix and its `Channel`."""
     for j, belief in enumerate(beliefs.each):
-        covariance, noise = belief.latent.covariance(X), belief.variance(X, working=True)
+        gp, noise, kinship = belief.latent, belief.variance(X, working=True), belief.kinship(X)
         shift = noise.new_full((), 0.0 if belief.shifts is None else belief.shifts.of_round)
-        slope, kinship = _flattest_slope(belief, X, covariance.diagonal()), belief.kinship(X)
-        if not rough:
-            gp = belief.latent
-            assert isinstance(gp, ExactPosterior)
+        if rough or not isinstance(gp, ExactPosterior):
+            covariance = gp.covariance(X)
+        else:
             own = gp.scale**2 * gp.roughness_at(gp.to_unit(X))
             faint = (noise / (noise + own + 1e-300)).median()
-            covariance, own = covariance.lerp(gp.covariance(X, rough=False), faint), faint * own
+            covariance, own = gp.covariance(X, own=(1 - faint).sqrt()), faint * own
             noise, kinship = noise + own, (kinship * noise + own) / (noise + own + 1e-300)
+        slope = _flattest_slope(belief, X, covariance.diagonal())
         yield j, (covariance, noise, goal.beta * slope, shift, kinship)
         if goal.needs_variance(j) and isinstance(belief.noise, LogNoise):
             covariance = belief.noise.posterior.covariance(X)

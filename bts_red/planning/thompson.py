@@ -16,7 +16,6 @@ from bts_red.sampling.responses import draw_jointly
 
 _FIRST_BLOCK = 32  # paths; R² and with it the cost of a pick are not known before
 _LARGEST_BLOCK = 128  # the same on every device, so that the seed alone fixes the draws
-_LONGEST_SHORTLIST = 64
 _JOINT_CANDIDATES = 2048
 
 
@@ -32,7 +31,7 @@ class Thompson:
         ledger: Ledger,
     ) -> None:
         self._beliefs, self._domain, self._goal = beliefs, domain, goal
-        self._search, self._stream, self._ledger = (beliefs, domain, goal), stream, ledger
+        self._stream, self._ledger = stream, ledger
         self._most = math.ceil(ledger.room() / (ledger.n_min + ledger.setup_cost))
         self._last: tuple[int, int] | None = None  # a block's size, and the room before it
 
@@ -40,11 +39,6 @@ class Thompson:
     def exhausted(self) -> bool:
         """Whether the last block spent nothing, as when all within reach is at `n_max`."""
         return self._last is not None and self._last[1] == self._ledger.room()
-
-    @property
-    def shortlist_size(self) -> int:
-        """How many picks a lookahead should choose from."""
-        return min(max(self._most, _FIRST_BLOCK), _LONGEST_SHORTLIST)
 
     def next_block(self) -> Tensor:
         """`b x d` picks, away from the conditions that can take no more replicates."""
@@ -59,7 +53,12 @@ class Thompson:
         return self._pick(num, self._stream.put(ledger.full) if len(ledger.full) else None)
 
     def _pick(self, num: int, avoid: Tensor | None) -> Tensor:
-        return maximize_paths(*self._search, num, self._stream, avoid)
+        return self._maximize(num, avoid)
+
+    def _maximize(self, num: int, avoid: Tensor | None, temper: Temper | None = None) -> Tensor:
+        return maximize_paths(
+            self._beliefs, self._domain, self._goal, num, self._stream, avoid, temper
+        )
 
 
 def maximize_paths(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -27,6 +27,14 @@ from bts_red.models.gp.kernels import (
 )
 from bts_red.models.gp.main_effects import MainEffects
 from bts_red.models.gp.priors import MIN_NOISE, UNINFORMATIVE, Hyper
+
+
+class _Points(NamedTuple):
+    """What the kernel needs of some points: their place in lengthscales, key and main features."""
+
+    Z: Tensor
+    key: Tensor
+    features: Tensor | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +168,14 @@ class ExactPosterior:
         """g's typical prior variance, but for the roughness and the level."""
         return self.outputscale if self.main is None else self.outputscale + self.main.variance
 
+    @property
+    def bending_length(self) -> Tensor:
+        """For each input, the lengthscale of an SE kernel whose draws bend as sharply as g's."""
+        if self.main is None:
+            return self.lengthscale
+        bending = self.outputscale / self.lengthscale**4 + self.main.bending / 3
+        return (self.smooth_variance / bending) ** 0.25
+
     @cached_property
     def key(self) -> Tensor:
         key = condition_key(self.U)
@@ -171,7 +187,7 @@ class ExactPosterior:
 
     @cached_property
     def cholesky(self) -> Tensor:
-        K = self.cross(self.U, self.key)
+        K = self._kernel(self._tested, self._tested)
         K.diagonal().add_(self.noise)
         if self.shared is not None:
             K = K.addmm_(self.shared, self.shared.mT)
@@ -241,18 +257,18 @@ class ExactPosterior:
         """The posterior mean and variance at `m x d` points."""
         means, left = [], []
         for U in self._chunks(X):
-            cross = self.cross(U)
+            points = self._at(U)
+            cross = self._kernel(points, self._tested)
             means.append(cross @ self.alpha)
-            left.append(self.prior_variance(U) - self.whiten(cross).square().sum(1))
+            left.append(self._variance(points.features) - self.whiten(cross).square().sum(1))
         variance = torch.cat(left).clamp_min(1e-14)
         return self.offset + self.scale * torch.cat(means), self.scale**2 * variance
 
-    def covariance(self, X: Tensor, rough: bool = True) -> Tensor:
-        """The joint posterior covariance of a few `m x d` points, with their roughness or not."""
-        U = self.to_unit(X)
-        key = condition_key(U.detach()) * (1.0 if rough else torch.nan)
-        half = self.whiten(self.cross(U, key))
-        return self.scale**2 * (self.prior(U, U, key) - half @ half.mT)
+    def covariance(self, X: Tensor, own: Tensor | float = 1.0) -> Tensor:
+        """The joint posterior covariance at a few `m x d` points, roughness weighted by `own`."""
+        points = self._at(self.to_unit(X))
+        half = self.whiten(self._kernel(points, self._tested, own))
+        return self.scale**2 * (self._kernel(points, points, own**2) - half @ half.mT)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each training target's predictive mean and variance, noise included, from the others."""
@@ -283,26 +299,33 @@ class ExactPosterior:
     def _chunks(self, X: Tensor) -> list[Tensor]:
         return in_chunks(self.to_unit(X), len(self.U))
 
-    def cross(self, U: Tensor, key: Tensor | None = None) -> Tensor:
+    def cross(self, U: Tensor) -> Tensor:
         """g's prior covariance between `m x d` unit points and the training inputs."""
-        key = condition_key(U.detach()) if key is None else key
-        return self._kernel(U, key, self.columns, self.key, self.features)
+        return self._kernel(self._at(U), self._tested)
 
     def prior_variance(self, U: Tensor) -> Tensor:
         """g's at `m x d` unit points."""
-        features = self._features(U)
-        main = 0.0 if features is None else features.square().sum(-1)
-        return self.outputscale + self.level + main + self._roughness(features)
+        return self._variance(self._features(U))
 
     def roughness_at(self, U: Tensor) -> Tensor:
         """The variance of each condition's own effect, at `... x d` unit points."""
         return self._roughness(self._features(U)).expand(U.shape[:-1])
 
-    def prior(self, U: Tensor, other: Tensor, key: Tensor | None = None) -> Tensor:
+    def prior(self, U: Tensor, other: Tensor) -> Tensor:
         """g's prior covariance between two batches of unit points."""
-        columns = augment_columns((other - self.centre) / self.lengthscale)
-        key = condition_key(U.detach()) if key is None else key
-        return self._kernel(U, key, columns, condition_key(other.detach()), self._features(other))
+        return self._kernel(self._at(U), self._at(other))
+
+    @property
+    def _tested(self) -> _Points:
+        return _Points(self.Z, self.key, self.features)
+
+    def _at(self, U: Tensor) -> _Points:
+        Z = (U - self.centre) / self.lengthscale
+        return _Points(Z, condition_key(U.detach()), self._features(U))
+
+    def _variance(self, features: Tensor | None) -> Tensor:
+        main = 0.0 if features is None else features.square().sum(-1)
+        return self.outputscale + self.level + main + self._roughness(features)
 
     def _features(self, U: Tensor) -> Tensor | None:
         return None if self.main is None else self.main.features(U)
@@ -312,12 +335,14 @@ class ExactPosterior:
             return self.roughness[None]
         return self.roughness + self.main.roughness(features)
 
-    def _kernel(
-        self, U: Tensor, key: Tensor, columns: Tensor, other: Tensor, features: Tensor | None
-    ) -> Tensor:
-        smooth, _ = kernel_and_slope(self.kernel, (U - self.centre) / self.lengthscale, columns)
-        rough = same_condition(key, other) * self._roughness(features)[..., None, :]
+    def _kernel(self, rows: _Points, other: _Points, own: Tensor | float | None = None) -> Tensor:
+        columns = self.columns if other.Z is self.Z else augment_columns(other.Z)
+        smooth, _ = kernel_and_slope(self.kernel, rows.Z, columns)
+        roughness = self._roughness(other.features)[..., None, :]
+        rough = same_condition(rows.key, other.key) * (
+            roughness if own is None else own * roughness
+        )
         total = rough.addcmul_(smooth, self.outputscale)
-        if self.main is not None and features is not None:
-            total = total.add_(self.main.features(U) @ features.mT)
+        if rows.features is not None and other.features is not None:
+            total = total.add_(rows.features @ other.features.mT)
         return total.add_(self.level) if self.level else total

@@ -88,8 +88,7 @@ class Family:
             return dispersion
         variance = dispersion * self.link.size(mean) ** self.power
         if self.is_bounded:
-            low, high = self.link.bounds
-            near = (mean - low).minimum(high - mean).clamp_min(1e-12 * self.jump)
+            near = self._room(mean).clamp_min(1e-12 * self.jump)
             variance = variance.maximum(near * (self.jump - near))
         if isinstance(self.link, Logistic):
             variance = variance.minimum(self.link.unit**2 * self.link.size(mean))
@@ -99,8 +98,7 @@ class Family:
         """How far runs with this mean can show φ: those that nearly all land on a bound cannot."""
         if not self.jump:
             return 1.0
-        low, high = self.link.bounds
-        near = (mean - low).minimum(high - mean).clamp_min(1e-6 * self.jump)
+        near = self._room(mean).clamp_min(1e-6 * self.jump)
         return near / (near + self.jump / 2)
 
     def deviance(self, y: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
@@ -124,7 +122,7 @@ class Family:
         if not self.is_bounded:
             return self.link.latent(sums.mean)
         (low, high), seen = self.link.bounds, sums.n > 0
-        room = (sums.mean - low).minimum(high - sums.mean)
+        room = self._room(sums.mean)
         spread = (sums.squares / sums.dof / room**2).where(seen & (room > 0), torch.nan)
         extra = (spread.nanmedian().nan_to_num(posinf=0.0) - _WILD_SPREAD).clamp(0, 1)
         average = sums.mean.where(seen, 0.0).sum() / seen.sum()
@@ -133,3 +131,8 @@ class Family:
             room <= LANDED * self.jump, 0.0
         )
         return self.link.latent(means.maximum(low + margin).minimum(high - margin))
+
+    def _room(self, mean: Tensor) -> Tensor:
+        """The distance to the nearer bound."""
+        low, high = self.link.bounds
+        return (mean - low).minimum(high - mean)
