@@ -93,6 +93,8 @@ _BY_KIND = {
 # The share of the seeds that each method gets on ranges, where runs take longer.
 _ON_RANGES = {"ours": 1, "pybads": 1, "astro_df": 1, "ours_1": 0.5}
 _ON_RANGES |= dict.fromkeys(("ts_1", "paper_0.3", "cmaes_1", "cmaes_5", "random", "ax_5"), 0.25)
+# On a clean table a few runs hold most of the regret, so ±10% takes several times the seeds.
+_HEADLINE, _HEADLINE_SEEDS = ("ours", "paper_0.3", "ts_1", "qlognei_5"), 4
 IN_THE_PAPER = ["lunar_lander", "robot_pushing"]
 _NAMED = ("ours", "ours_1", "ax_5", "random")
 
@@ -112,6 +114,8 @@ def _seeds_for(name: str, method: str, seeds: int) -> int:
         return (method in _BY_KIND[task.kind]) * (half if method in _SLOW or task.rounds else seeds)
     if method in (*SOLVERS, "ax_5", "cmaes_1", "cmaes_5"):
         return 0
+    if method in _HEADLINE and task.omega == 1 and seeds > 2:
+        return _HEADLINE_SEEDS * seeds
     if method.startswith("known") or METHODS[method].uncertainty_start:
         return seeds * (name == "synthetic")
     if method == "qlognei_5_full":
@@ -122,7 +126,7 @@ def _seeds_for(name: str, method: str, seeds: int) -> int:
 
 def runs(tasks: list[str], methods: list[str], seeds: int, first_seed: int = 0) -> Iterator[Run]:
     """The runs, seed by seed, so that a benchmark stopped early is still balanced."""
-    for offset in range(seeds):
+    for offset in range(_HEADLINE_SEEDS * seeds):
         for task in tasks:
             for method in methods:
                 if offset < _seeds_for(task, method, seeds):

@@ -107,7 +107,8 @@ class Box(Domain):
     def climb(self, paths: ObjectivePaths, starts: Tensor) -> tuple[Tensor, Tensor]:
         """The best few maxima reached from `num x r x d` feasible starts, and their values."""
         origin, span = self.bounds[0], torch.where(self._span > 0, self._span, 1.0)
-        unit = span / 3 if paths.lengthscale is None else paths.lengthscale.minimum(span)
+        # Main effects bend within a third of a range, however long the kernel's lengthscale is.
+        unit = span / 3 if paths.lengthscale is None else paths.lengthscale.minimum(span / 3)
         slope_unit = unit / paths.sd
 
         def to_user(x: Tensor) -> Tensor:

@@ -30,8 +30,7 @@ class FourierPaths:
         self.posterior, self.num = posterior, num
         self.width = size + 2 * NUM_FREQUENCIES + num
         self.sd = posterior.scale * posterior.smooth_variance.sqrt()
-        self.lengthscale = posterior.bending_length * posterior.span
-        self._unit = posterior.lengthscale * posterior.span
+        self.lengthscale = posterior.lengthscale * posterior.span
         self._origin = posterior.origin + posterior.centre * posterior.span
 
         frequencies = torch.special.ndtri(stream.sobol(NUM_FREQUENCIES, dim))
@@ -78,7 +77,7 @@ class FourierPaths:
         `rough` adds each condition's own effect, which has no place in a continuous search.
         """
         posterior = self.posterior
-        U, Z = posterior.to_unit(X), (X.double() - self._origin) / self._unit
+        U, Z = posterior.to_unit(X), (X.double() - self._origin) / self.lengthscale
         columns, _, weights = self._smooth[exact]
         kernel = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)[0]
         total = (weights @ kernel.mT + self._prior(Z, exact)).double()
@@ -103,7 +102,7 @@ class FourierPaths:
     def _value_and_gradient(self, X: Tensor, exact: bool, rows: slice) -> tuple[Tensor, Tensor]:
         posterior = self.posterior
         to_angle, amplitude, to_descent = (part[rows] for part in self._as_waves(exact))
-        Z = (X - self._origin) / self._unit
+        Z = (X - self._origin) / self.lengthscale
         # Products are arranged to run along the long axis of both factors, which is much faster.
         padded = torch.nn.functional.pad(Z.to(amplitude.dtype), (0, 1), value=1.0)
         cosine, sine = cos_and_sin(padded @ to_angle)

@@ -2,7 +2,6 @@ import numpy as np
 import torch
 from torch.testing import assert_close
 
-from bts_red.models.gp.main_effects import MainEffects
 from tests.helpers import fit, simulate, uniform
 
 
@@ -39,11 +38,3 @@ def test_stock_code_sees_the_same_kernel():
     X = torch.cat([X, model.data.X[:2]])
     twin = model.outcome_transform.untransform(model(X).mean[:, None])[0]
     assert_close(twin, model.posterior(X).mean, atol=1e-5, rtol=0)
-
-
-def test_bending_is_the_mean_variance_of_the_second_derivative():
-    main = MainEffects.of(np.log([0.2, 0.3, 0.45, 0.003, 0.5, 2.0]), torch.device("cpu"))
-    line = torch.linspace(0, 1, 20_001, dtype=torch.float64)
-    own = main.features(line[:, None].expand(-1, 2))[:, :-4].unflatten(1, (2, -1))
-    second = own.diff(2, dim=0) * 20_000**2
-    torch.testing.assert_close(main.bending, second.square().sum(2).mean(0), rtol=0.01, atol=0)

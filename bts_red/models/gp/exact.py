@@ -168,14 +168,6 @@ class ExactPosterior:
         """g's typical prior variance, but for the roughness and the level."""
         return self.outputscale if self.main is None else self.outputscale + self.main.variance
 
-    @property
-    def bending_length(self) -> Tensor:
-        """For each input, the lengthscale of an SE kernel whose draws bend as sharply as g's."""
-        if self.main is None:
-            return self.lengthscale
-        bending = self.outputscale / self.lengthscale**4 + self.main.bending / 3
-        return (self.smooth_variance / bending) ** 0.25
-
     @cached_property
     def key(self) -> Tensor:
         key = condition_key(self.U)

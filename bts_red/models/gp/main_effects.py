@@ -109,13 +109,6 @@ class MainEffects(NamedTuple):
         return torch.cat([terms.flatten(-2), common], -1) * self.sd.to(U)
 
     @property
-    def bending(self) -> Tensor:
-        """The variance of each effect's second derivative, on average over its range."""
-        waves, layers = self.frequency**4 / 2, -(self.rate**3) / 2
-        of_terms = torch.cat([0 * waves[:1], waves, waves, layers, layers])
-        return self.sd[: -2 * len(layers)].square().reshape(-1, len(of_terms)) @ of_terms
-
-    @property
     def of_layers(self) -> Tensor:
         """1 for the parameter that is the layers' variance, and 0 for the others."""
         return self.owner[-1]
