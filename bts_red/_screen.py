@@ -43,6 +43,20 @@ def screen(
     return single & ((far & ((y < low) | (y > high))) | lone)
 
 
+def adjusted(y: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """`y` less its slopes on the centred `columns`, by least absolute deviations."""
+    if len(y) <= 2 * (columns.shape[1] + 1):
+        return y
+    design = np.column_stack([np.ones(len(y)), columns / (np.abs(columns).max(0) + 1e-300)])
+    centred = residual = y - np.median(y)
+    for _ in range(10):
+        size = np.abs(residual)
+        root = 1 / np.sqrt(np.maximum(size, np.median(size) or size.mean() or 1.0))
+        slopes = np.linalg.lstsq(design * root[:, None], centred * root, rcond=None)[0]
+        residual = centred - design @ slopes
+    return np.asarray(y - design[:, 1:] @ slopes[1:])
+
+
 def _contradicted(group: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     """The values that are far from their group's median, and each group's centre, size and sd."""
     size = np.bincount(group)

@@ -16,9 +16,8 @@ def show(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def rounded(value: float, error: float | None = None) -> str:
-    """Three significant digits, or as many as show the first two of the `error`."""
-    digits = 3
+def rounded(value: float, error: float | None = None, digits: int = 3) -> str:
+    """So many significant `digits`, or as many as show the first two of the `error`."""
     if error and math.isfinite(value / error):
         digits = min(max(digits, len(f"{abs(value / error):.0f}") + 1), 15)
     return show(float(f"{value:.{digits}g}"))

@@ -2,17 +2,41 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from bts_red._checks import InputError, refuse_mps
+from bts_red._names import MAX_COVARIATES
 from bts_red._pooling import Sums, group_rows, pool, snap_float32_copies
 from bts_red._tensors import as_float_tensor, check_points, refuse_rows
 
 _NO_BLOCK = -(2**62)  # rows that came without a block form one together
+
+
+class Details(NamedTuple):
+    """What else is known of each row, in float64. A matrix has no column if nothing is.
+
+    Attributes:
+        censored: -1 if the truth lies below the value, 1 if above, and else 0.
+        trials: If the value is a share of successes, the number that it is out of.
+        place: Its row, its column, and its ring counted from the edge. They start at 1.
+        covariates: NaN stands for the average.
+    """
+
+    censored: Tensor
+    trials: Tensor
+    place: Tensor
+    covariates: Tensor
+
+    @classmethod
+    def none(cls, X: Tensor) -> Details:
+        return cls._make(X.new_zeros(len(X), 0, dtype=torch.float64) for _ in cls._fields)
+
+    def at(self, rows: Tensor) -> Details:
+        return Details._make(matrix[rows] for matrix in self)
 
 
 class Rows(NamedTuple):
@@ -29,6 +53,7 @@ class Rows(NamedTuple):
     mean: Tensor
     squares: Tensor
     dof: Tensor
+    details: Details
 
     @property
     def sums(self) -> Sums:
@@ -65,7 +90,13 @@ class ReplicateData:
 
     @classmethod
     def from_replicates(
-        cls, X: Tensor, Y: Tensor, *, block: Tensor | int | None = None
+        cls,
+        X: Tensor,
+        Y: Tensor,
+        *,
+        block: Tensor | int | None = None,
+        censored: Tensor | None = None,
+        covariates: Tensor | None = None,
     ) -> ReplicateData:
         """Pool raw results.
 
@@ -74,11 +105,21 @@ class ReplicateData:
             Y: `N` or `N x 1` responses. NaN marks a failed replicate.
             block: `N` integers, equal for rows that may share a shift, such as those of one round
                 or plate. One integer serves all rows, and `N x k` gives several kinds of block.
+            censored: `N` values: -1 where the response is only known to lie below `Y`, 1 where it
+                lies above, and else 0. `mean` and `var` count it at `Y`, but a model does not.
+            covariates: `N` or `N x c` things that were measured but not set. A model adjusts for
+                each along a straight line, and its estimates are for their average.
         """
         X = check_points("X", X, empty=True)
         Y = _column("Y", Y, X)
-        zeros = torch.zeros_like(Y)
-        return _of_rows(X, _blocks(block, X), Sums(zeros + 1, Y, zeros, zeros))
+        zeros, details = torch.zeros_like(Y), Details.none(X)
+        if censored is not None:
+            side = _column("censored", censored, X)
+            refuse_rows("censored", side, (side != 0) & (side.abs() != 1), "-1, 0 or 1")
+            details = details._replace(censored=side[:, None])
+        if covariates is not None:
+            details = details._replace(covariates=_covariates(covariates, Y))
+        return _of_rows(X, _blocks(block, X), Sums(zeros + 1, Y, zeros, zeros), details)
 
     @classmethod
     def from_summary(
@@ -98,7 +139,8 @@ class ReplicateData:
         refuse_rows("var", var, var < 0, "non-negative")
         refuse_rows("n", n, (n < 0) | (n != n.round()), "a non-negative whole number")
         dof = torch.where(var.isnan(), 0.0, (n - 1).clamp_min(0))
-        return _of_rows(X, _blocks(block, X), Sums(n, mean, var.nan_to_num() * dof, dof))
+        sums = Sums(n, mean, var.nan_to_num() * dof, dof)
+        return _of_rows(X, _blocks(block, X), sums, Details.none(X))
 
     def merge(self, other: ReplicateData) -> ReplicateData:
         """Pool with `other` into new data, on this data's device and in its dtype.
@@ -112,17 +154,20 @@ class ReplicateData:
         added = second.X
         if self.X.dtype == torch.float64 and len(first.X) and len(added):
             added = snap_float32_copies(added, first.X)
-        kinds = max(rows.block.shape[1] for rows in (first, second))
-        blocks = [
-            torch.cat([b, b.new_full((len(b), kinds - b.shape[1]), _NO_BLOCK)], 1)
-            for b in (first.block, second.block)
-        ]
+        counts = [rows.details.covariates.shape[1] for rows in (first, second) if len(rows.n)]
+        if len(set(counts)) > 1:
+            raise InputError(f"`other` must have {counts[0]} `covariates` too, got {counts[1]}.")
         X = torch.cat([first.X[first.group], added.to(self.X)[second.group]])
-        return _of_rows(X, torch.cat(blocks), Sums(*map(torch.cat, zip(first.sums, second.sums))))
+        return _of_rows(
+            X,
+            _stacked(first.block, second.block, _NO_BLOCK),
+            Sums._make(map(torch.cat, zip(first.sums, second.sums))),
+            Details._make(map(_stacked, first.details, second.details)),
+        )
 
     def to(self, *args: Any, **kwargs: Any) -> ReplicateData:
         """Move or cast, with the arguments of `Tensor.to`."""
-        X, (every, *columns) = self.X.to(*args, **kwargs), rows_of(self)
+        X, (every, *columns) = self.X.to(*args, **kwargs), _flat(rows_of(self))
         refuse_mps("to", X.device.type)
         n, mean, squares, dof = (t.to(X.device) for t in (self.n, *sums_of(self)[1:]))
         rows = (every.to(X), *(column.to(X.device) for column in columns))
@@ -153,20 +198,39 @@ def sums_of(data: ReplicateData) -> Sums:
 
 def rows_of(data: ReplicateData) -> Rows:
     """The package's way to the rows. Data pickled without them have one for each condition."""
-    if rows := data._rows:  # noqa: SLF001
-        return Rows(*rows)
     group = torch.arange(len(data), device=data.X.device)
-    return Rows(data.X, group, _blocks(None, data.X), *sums_of(data))
+    stored = data._rows or (data.X, group, _blocks(None, data.X), *sums_of(data))  # noqa: SLF001
+    columns, details = stored[: len(Rows._fields) - 1], stored[len(Rows._fields) - 1 :]
+    return Rows._make([*columns, Details._make(details) if details else Details.none(columns[1])])
 
 
-def _of_rows(X: Tensor, block: Tensor, sums: Sums) -> ReplicateData:
+def with_details(data: ReplicateData, details: Details) -> ReplicateData:
+    """The package's way to say what tensors have no public argument for."""
+    return replace(data, _rows=_flat(rows_of(data)._replace(details=details)))
+
+
+def _flat(rows: Rows) -> tuple[Tensor, ...]:
+    return (*rows[:-1], *rows.details)
+
+
+def _stacked(first: Tensor, second: Tensor, missing: int = 0) -> Tensor:
+    width = max(first.shape[1], second.shape[1])
+    return torch.cat(
+        [
+            torch.cat([m, m.new_full((len(m), width - m.shape[1]), missing)], 1)
+            for m in (first, second)
+        ]
+    )
+
+
+def _of_rows(X: Tensor, block: Tensor, sums: Sums, details: Details) -> ReplicateData:
     X, group = group_rows(X) if len(X) else (X, block.new_zeros(0))
-    rows = Rows(X, group, block, *sums)
+    rows = Rows(X, group, block, *sums, details)
     if not (kept := rows.succeeded).all():
         tested, group = group[kept].unique(return_inverse=True)
         X, sums = X[tested], sums.at(kept)
     n, mean, squares, dof = pool(sums, group, len(X))
-    return ReplicateData(X, n.long(), mean, squares, dof, tuple(rows))
+    return ReplicateData(X, n.long(), mean, squares, dof, _flat(rows))
 
 
 def _blocks(value: Tensor | int | None, X: Tensor) -> Tensor:
@@ -181,6 +245,19 @@ def _blocks(value: Tensor | int | None, X: Tensor) -> Tensor:
         )
     refuse_rows("block", block, (block != block.round()) | (block.abs() > 2**53), "whole numbers")
     return (block[:, None] if block.ndim == 1 else block).long()
+
+
+def _covariates(value: Tensor, Y: Tensor) -> Tensor:
+    matrix = as_float_tensor("covariates", value).to(Y)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or len(matrix) != len(Y) or matrix.shape[1] > MAX_COVARIATES:
+        raise InputError(
+            f"`covariates` must have shape {len(Y)} x c, with c at most {MAX_COVARIATES}, "
+            f"got {tuple(matrix.shape)}."
+        )
+    unknown = ~(matrix.abs() <= 1e150) & ~Y.isnan()[:, None]
+    refuse_rows("covariates", matrix, unknown, "finite wherever `Y` has a result")
+    return matrix
 
 
 def _column(name: str, value: Tensor, X: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def test_the_report_is_self_contained_and_escapes_users_text(tmp_path):
     )
     page = (tmp_path / "r.html").read_text("utf-8")
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
-    assert len(images) == page.count("src=") == 4 and "href=" not in page
+    assert len(images) == page.count("src=") == 5 and "href=" not in page
     assert "&lt;script&gt;" in page and "<script" not in page
     assert not any(b"<script" in base64.b64decode(image) for image in images)
     with pytest.raises(FileExistsError):

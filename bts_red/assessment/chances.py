@@ -15,12 +15,9 @@ _DRAWS, _FRONT_DRAWS = 4000, 500
 _REACH = 3.0  # standard errors, by which the contenders are chosen
 
 
-def chances_of_best(
-    beliefs: Beliefs, goal: Goal, X: Tensor, estimates: Estimates, allowed: np.ndarray
-) -> np.ndarray:
-    """For each row of `X`, the share of the draws that meet the limits there in which it wins."""
+def chances_of_best(beliefs: Beliefs, goal: Goal, X: Tensor, rows: np.ndarray) -> np.ndarray:
+    """For these `rows` of `X`, the share of the draws that meet the limits in which each wins."""
     k, rng = goal.num_objectives, np.random.default_rng(0)
-    rows = _contenders(goal, estimates, allowed)
     points, num = X[torch.from_numpy(rows).to(X.device)], _DRAWS if k == 1 else _FRONT_DRAWS
     draws = [
         joint_draws(belief, points, num, rng, goal.needs_variance(j))
@@ -28,6 +25,7 @@ def chances_of_best(
     ]
     means, variances = zip(*draws)
     scores = np.tensordot(goal.matrix, torch.stack([*means, *variances]).numpy(), 1)
+    scores += goal.bend(torch.stack(means, -1).to(X.device), points.double()).cpu().numpy()
     feasible = (scores[k:] + goal.offset[k:, None, None] >= 0).all(0)
     values = np.where(feasible, scores[:k], -np.inf)
     if k == 1:
@@ -40,14 +38,16 @@ def chances_of_best(
     return chances
 
 
-def _contenders(goal: Goal, estimates: Estimates, allowed: np.ndarray) -> np.ndarray:
+def contenders(
+    goal: Goal, scores: np.ndarray, estimates: Estimates, allowed: np.ndarray
+) -> np.ndarray:
     """The allowed rows that would lead by the most if all went their way."""
     (rows,) = allowed.nonzero()
     if len(rows) <= _CONTENDERS:
         return rows
-    k, scores = goal.num_objectives, estimates.scores(goal)[:, rows]
+    k, scores = goal.num_objectives, scores[:, rows]
     doubts = np.vstack([estimates.sem, estimates.noise_bound - estimates.noise_var])[:, rows]
-    hopes = scores + _REACH * np.sqrt(goal.matrix**2 @ doubts**2)
+    hopes = scores + _REACH * np.sqrt(goal.slopes**2 @ doubts**2)
     feasible = (scores[k:] >= 0).all(0)
     front = scores[:k, feasible | ~feasible.any()]
     front, unit = front[:, undominated(front)], scores[:k].std(1)[:, None, None] + 1e-300

@@ -14,7 +14,7 @@ from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
 from bts_red.sampling.goal import Goal
 
-_COVERED = 0.95  # of the chance of being best
+COVERED = 0.95  # of the chance of being best
 _FEWEST_RUNS = 3  # that a leader gets on average, if the budget allows
 
 
@@ -38,15 +38,10 @@ def plan_confirmation(
     if not allowed.any():
         raise InputError("No tested condition can be run again, so there is nothing to confirm.")
     standing = Standing.of(beliefs, goal, allowed=allowed)
-    p, chosen = standing.p_best, standing.chosen
-    rest = np.argsort(-p[standing.order], kind="stable")
-    rows = np.array(list(dict.fromkeys([*chosen[:1], *standing.order[rest]])))
-    rows = rows[standing.allowed[rows]]
+    p, rows = standing.p_best, standing.leaders(math.inf)
     ledger = Ledger.open(budget, domain.resolution * beliefs.span)
     each = max(ledger.n_min, _FEWEST_RUNS) + budget.setup_cost
-    size = min(
-        np.searchsorted(p[rows].cumsum(), _COVERED * p[rows].sum()) + 1, budget.budget // each
-    )
+    size = min(len(standing.leaders(COVERED)), budget.budget // each)
     size = max(int(size), 2, math.ceil(budget.budget / (ledger.n_max + budget.setup_cost)))
     rows, noise = rows[:size], standing.estimates.noise_var[0]
     X = standing.points(rows).cpu().double().numpy()

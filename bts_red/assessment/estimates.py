@@ -37,6 +37,7 @@ class Estimates(NamedTuple):
         return cls(*np.array(rows).transpose(1, 0, 2))
 
     def scores(self, goal: Goal) -> np.ndarray:
+        """Their linear parts."""
         return goal.matrix @ np.vstack([self.mean, self.noise_var]) + goal.offset[:, None]
 
     def margins(self, beliefs: Beliefs, goal: Goal, X: Tensor) -> np.ndarray:

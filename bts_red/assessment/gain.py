@@ -45,7 +45,7 @@ def potential_gain(standing: Standing, domain: Domain, seed: int | None) -> floa
     leaders = standing.order[:64]
     others = torch.cat([tops, standing.points(leaders[standing.allowed[leaders]]).double()])
     scores = fetch(all=torch.stack(paths.scores(torch.cat([chosen, others]), rough=True))).all
-    unit = np.ones(1) if k == 1 else Frame.around(standing.estimates.scores(goal), goal).extent
+    unit = np.ones(1) if k == 1 else Frame.around(standing.scores, goal).extent
     ours, theirs = np.split(scores[:k] / unit[:, None, None], [len(chosen)], axis=2)
     lead = np.full(theirs.shape[1:], np.inf)
     for column in range(len(chosen)):

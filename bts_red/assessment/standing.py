@@ -12,7 +12,7 @@ from torch import Tensor
 from bts_red._checks import InputError, check_number, check_option
 from bts_red._device import fetch
 from bts_red._pooling import group_rows
-from bts_red.assessment.chances import chances_of_best
+from bts_red.assessment.chances import chances_of_best, contenders
 from bts_red.assessment.estimates import Estimates, feasibility
 from bts_red.data import sums_of
 from bts_red.models.belief import Belief, Beliefs
@@ -30,6 +30,7 @@ class Standing:
 
     Attributes:
         allowed: Which may be recommended.
+        scores: `scores x m` posterior estimates.
         merit: `objectives x m` scores under the criterion.
         margins: `limits x m` normal scores of the chance that each limit holds.
     """
@@ -39,6 +40,7 @@ class Standing:
     X: Tensor
     allowed: np.ndarray
     estimates: Estimates
+    scores: np.ndarray
     merit: np.ndarray
     margins: np.ndarray
 
@@ -56,24 +58,30 @@ class Standing:
         check_option("criterion", criterion, CRITERIA)
         X, k = beliefs.X if X is None else X, goal.num_objectives
         allowed = allowed if allowed is not None and allowed.any() else np.ones(len(X), dtype=bool)
-        for belief in beliefs.each:  # what has only wild values has not really been tested
+        for j, belief in enumerate(beliefs.each):
+            # A winner has results of its own for the objectives, and wild values are no results.
             if belief.fitted is not None:
-                trusted = allowed & (_aligned(belief.X, belief.fitted.trusted.n, X) != 0)
+                counts = _aligned(belief.X, belief.fitted.trusted.n, X)
+                trusted = allowed & (counts > 0 if j in goal.needed else counts != 0)
                 allowed = trusted if trusted.any() else allowed
-        estimates = judged = Estimates.at(beliefs, X, goal.judges_noise)
+        estimates, bends = Estimates.at(beliefs, X, goal.judges_noise), goal.bends(beliefs, X)
+        bent = fetch(mean=bends.mean, variance=bends.variance)
+        scores = merit = estimates.scores(goal) + bent.mean
         if criterion == "empirical":
             own = np.array([_own_results(belief, X) for belief in beliefs.each]).transpose(1, 0, 2)
             # A single replicate has no variance of its own, and must not pass as noiseless.
             mean, noise = np.where(np.isnan(own), [estimates.mean, estimates.noise_var], own)
-            judged = estimates._replace(mean=mean, noise_var=noise)
-        merit = judged.scores(goal)[:k]
+            added = goal.bend(torch.from_numpy(mean.T.copy()).to(X.device), X.double())
+            merit = (
+                estimates._replace(mean=mean, noise_var=noise).scores(goal) + added.cpu().numpy()
+            )
         if criterion == "lcb":
-            doubts = torch.stack([belief.moments(X)[1] for belief in beliefs.each])
             bounds = torch.stack([belief.variance(X, goal.beta_noise) for belief in beliefs.each])
-            host = fetch(doubts=doubts, bounds=bounds.clamp_min(0))
-            merit = estimates._replace(noise_var=host.bounds).scores(goal)[:k]
-            merit -= goal.beta * np.sqrt(goal.matrix[:k, : len(doubts)] ** 2 @ host.doubts)
-        return cls(beliefs, goal, X, allowed, estimates, merit, estimates.margins(beliefs, goal, X))
+            merit = estimates._replace(noise_var=bounds.clamp_min(0).cpu().numpy()).scores(goal)
+            doubt = goal.matrix[:, : len(bounds)] ** 2 @ estimates.sem**2 + bent.variance
+            merit = merit + bent.mean - goal.beta * np.sqrt(doubt)
+        margins = estimates.margins(beliefs, goal, X)
+        return cls(beliefs, goal, X, allowed, estimates, scores, merit[:k], margins)
 
     @cached_property
     def feasibility(self) -> np.ndarray:
@@ -107,8 +115,15 @@ class Standing:
     def p_best(self) -> np.ndarray:
         """Each condition's chance of being the best that meets the limits, or on their front."""
         with torch.no_grad():
-            wins = chances_of_best(self.beliefs, self.goal, self.X, self.estimates, self.allowed)
+            rows = contenders(self.goal, self.scores, self.estimates, self.allowed)
+            wins = chances_of_best(self.beliefs, self.goal, self.X, rows)
         return self.feasibility * wins
+
+    def leaders(self, share: float) -> np.ndarray:
+        """The first choice, and the fewest other rows that make up that `share` of `p_best`."""
+        p, rows = self.p_best, self.order[self.allowed[self.order]]
+        rows = np.append(rows[:1], rows[1:][np.argsort(-p[rows[1:]], kind="stable")])
+        return rows[: np.searchsorted(p[rows].cumsum(), share * (p[rows].sum() + 1e-300)) + 1]
 
     @torch.no_grad()
     def interval(self, rows: np.ndarray, level: float) -> np.ndarray:
@@ -121,13 +136,14 @@ class Standing:
     def failing(self) -> np.ndarray:
         """Each condition's chance of failing, by the model or, if higher, by its own record."""
         with torch.no_grad():
-            return self.beliefs.failing(self.X).cpu().numpy()
+            chances = [self.beliefs.each[j].failing(self.X) for j in self.goal.needed]
+        return torch.stack(chances).amax(0).cpu().numpy()
 
     def points(self, rows: np.ndarray) -> Tensor:
         return self.X[torch.from_numpy(rows).to(self.X.device)]
 
     def counts(self) -> np.ndarray:
-        """Each condition's successful replicates, of the response that has the most."""
+        """Each condition's successful replicates, of the objective that has the most."""
         counts = [
             _aligned(
                 belief.X,
@@ -136,7 +152,7 @@ class Standing:
             )
             for belief in self.beliefs.each
         ]
-        return np.nan_to_num(counts).max(0).astype(int)
+        return np.nan_to_num(counts)[self.goal.needed].max(0).astype(int)
 
     @cached_property
     def _by_merit(self) -> np.ndarray:

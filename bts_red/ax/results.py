@@ -68,21 +68,16 @@ class Results:
         self, trial: BaseTrial, metrics: Metrics, weights: Mapping[str, float]
     ) -> Iterator[tuple[int, Summary]]:
         kept, targets = kept_replicates(trial), self._translation.targets
-        if trial.status is TrialStatus.FAILED:
+        # A replicate without an objective has failed. Other responses may have gaps.
+        needed = any(weights == targets.responses[name] for name in targets.objectives)
+        lost = needed and set(weights) <= set(kept) and not set(weights) <= set(metrics)
+        if trial.status is TrialStatus.FAILED or (lost and trial.status in _WITH_RESULTS):
             count = max(map(len, kept.values()), default=planned_count(trial.generator_runs) or 1)
             yield 0, (math.nan, math.nan, count)
         elif trial.status in _WITH_RESULTS and set(weights) <= set(metrics):
             if _agree(kept, metrics, weights):
-                # A replicate failed only if it gave no response at all.
-                gave = [
-                    ~np.isnan(total(kept, w))
-                    for w in targets.responses.values()
-                    if set(w) <= set(kept)
-                ]
                 values = total(kept, weights)
-                for place in (
-                    ~np.isnan(values) | ~np.any([np.zeros(len(values), dtype=bool), *gave], 0)
-                ).nonzero()[0]:
+                for place in (~np.isnan(values) | needed).nonzero()[0]:
                     yield int(place), (float(values[place]), math.nan, 1)
             elif not math.isnan(
                 (

@@ -8,11 +8,12 @@ import pandas as pd
 from bts_red._checks import InputError
 from bts_red._words import show
 from bts_red.campaign.journal import State
-from bts_red.campaign.records import outcome_of
-from bts_red.campaign.settings import DEFAULTS, make_settings, plain
+from bts_red.campaign.records import flaws_of, outcome_of
+from bts_red.campaign.settings import DEFAULTS, check_controls, make_settings, plain
 from bts_red.factors.factor import KINDS, Factor
 from bts_red.study.design import Design
 from bts_red.tables.cells import label
+from bts_red.tables.wells import parse_well
 
 _MAY_BE_NONE = (
     "n_min",
@@ -22,6 +23,10 @@ _MAY_BE_NONE = (
     "block",
     "block_size",
     "candidates",
+    "plate",
+    "covariates",
+    "out_of",
+    "target",
 )
 
 
@@ -37,13 +42,21 @@ def amended(state: State, changes: Mapping[str, Any]) -> dict[str, Any]:
     ):
         given["n_min"] = None  # it was the default of the old rule
     if "objectives" in changes:
-        given |= {"response": None, "maximize": True}
+        given |= {"response": None, "maximize": True, "target": None}
     if "response" in changes:
         given["objectives"] = None
         given["maximize"] = state.design.targets.objectives.get(
             str(changes["response"]), old["maximize"]
         )
+        if str(changes["response"]) != state.design.targets.main:
+            given["target"] = state.design.targets.aims.get(str(changes["response"]))
+    if changes.get("target") is not None:
+        given["maximize"] = True
     given |= changes
+    given["read_as"] = (old["read_as"] or {}) | _mapping("read_as", changes.get("read_as", {}))
+    given["read_as"] = {
+        k: v for k, v in given["read_as"].items() if v is not None and v is not False
+    }
     given["factors"] = _factors(state, changes.get("factors", {}))
     if isinstance(changes.get("family"), Mapping):  # it changes response by response
         design = state.design
@@ -52,6 +65,8 @@ def amended(state: State, changes: Mapping[str, Any]) -> dict[str, Any]:
         given["family"] = _merged("family", kept, changes["family"])
     given["limits"] = _merged("limits", old["limits"] or {}, changes.get("limits", {}))
     settings = make_settings(given, state.columns)
+    if {"controls", "per_round"} & set(changes):
+        check_controls(settings)
     # Stored rows list their values by place, so the factors that they know stay first.
     names = list(dict.fromkeys([*given["factors"], *settings["factors"]]))
     if settings["candidates"] is not None:
@@ -90,30 +105,41 @@ def exclude(state: State, ids: Iterable[str] | str, reason: str | None, undo: bo
             f"`reason` must say on one line why the results are left out, got {reason!r}."
         )
     current, changed = state.current, {}
+    logged = (details.get("were", {}) for _, _, details in state.transaction.changes())
+    before = {name: status for were in logged for name, status in were.items()}
     for given in ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]:
         name = label(given).upper()
         record = current.get(name) or current.get(f"{name}-{state.settings.get('tag')}")
-        if record is None or record.status in ("pending", "discarded"):
+        if record is None or not (record.counts or record.status == "excluded"):
             raise InputError(f"`ids` has {given!r}, for which this campaign has no result.")
         if undo and record.status == "excluded":
-            status = outcome_of(record.response, state.design.targets, state.columns)
+            status = outcome_of(
+                record.response,
+                state.design.targets,
+                state.columns,
+                before.get(record.id, "failed"),
+            )
             changed[record.id] = record._replace(status=status, reason=None)
         elif not undo and (record.status, record.reason) != ("excluded", reason):
             changed[record.id] = record._replace(status="excluded", reason=reason)
     state.transaction.save(changed.values())
     if changed:
-        state.transaction.add_change(
-            "include" if undo else "exclude", {"ids": list(changed), "reason": reason}
-        )
+        were = {name: current[name].status for name in changed if current[name].counts}
+        details = {"ids": list(changed), "reason": reason, "were": were}
+        state.transaction.add_change("include" if undo else "exclude", details)
     return len(changed)
+
+
+def _mapping(name: str, changes: Any) -> dict[str, Any]:
+    if not isinstance(changes, Mapping):
+        raise InputError(f"`{name}` must map names to their settings, got {changes!r}.")
+    return dict(plain(changes))
 
 
 def _merged(name: str, old: Mapping[str, Any], changes: Any) -> dict[str, Any]:
     """Named entries change key by key."""
-    if not isinstance(changes, Mapping):
-        raise InputError(f"`{name}` must map names to their settings, got {changes!r}.")
     merged = dict(old)
-    for key, change in plain(changes).items():
+    for key, change in _mapping(name, changes).items():
         if isinstance(change, Mapping):
             both = {**old.get(key, {}), **change}
             change = {
@@ -161,6 +187,7 @@ def _check_against_records(state: State, design: Design, columns: list[str]) -> 
         elif factor != old[j]:
             for value in {c[j] for r in records for c in (r.condition, r.proposed) if c}:
                 _check_value(factor, value)
+    _check_details(state, design, columns)
     done = [record for record in records if record.status == "done"]
     for name in design.targets.objectives:
         places = [columns.index(column) for column in design.targets.responses[name]]
@@ -177,10 +204,26 @@ def _check_against_records(state: State, design: Design, columns: list[str]) -> 
         )
 
 
+def _check_details(state: State, design: Design, columns: list[str]) -> None:
+    for record in state.current.values():
+        for name, cause in flaws_of(record, design, columns, covariates=False):
+            raise InputError(f"`out_of` does not fit the stored {record.id}, in {name!r}: {cause}")
+        well, was, plate = (record.extra or {}).get("well"), state.design.plate, design.plate
+        if (
+            plate
+            and (place := parse_well(well))
+            and (was not in (None, plate) or not plate.holds(place))
+        ):
+            raise InputError(
+                f"`plate` cannot become {plate}: stored runs lie on plates of another shape, as "
+                f"{record.id} does in {well}. Start a new campaign, and tell it their results."
+            )
+
+
 def _check_value(factor: Factor, value: Any) -> None:
     if factor.is_numeric:
         readable = not isinstance(value, str | bool) and (
-            value > 0 or not factor.axis.log or value in (*factor.controls, factor.past)
+            value > 0 or not factor.axis.log or value in factor.placed
         )
     else:
         readable = label(value) in map(label, factor.values or ())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,8 @@ import numpy as np
 from bts_red.campaign.journal import Journal, State
 from bts_red.campaign.records import Record
 from bts_red.study.results import Request
+from bts_red.study.seating import lay_out
+from bts_red.tables.wells import well_name
 
 if TYPE_CHECKING:
     from bts_red.study.study import Study
@@ -22,7 +25,7 @@ def plan_round(
     discard_pending: bool = False,
 ) -> list[Record]:
     """Plan without the write lock, and plan again if another process asked or amended meanwhile."""
-    from bts_red.study.rounds import lay_out, plan
+    from bts_red.study.rounds import plan
 
     while True:
         with journal.open() as state:
@@ -32,7 +35,7 @@ def plan_round(
         planned = plan(
             study_of(state), number, running, None if discard_pending else carry, request
         )
-        runs = lay_out(planned, np.random.default_rng([design.options.seed, number]))
+        runs = lay_out(planned, design.plate, np.random.default_rng([design.options.seed, number]))
         with journal.open(write=True) as state:
             if state.last_round()[0] != last or state.design is not design:
                 continue
@@ -47,10 +50,13 @@ def plan_round(
                     condition,
                     condition,
                     block=str(first + block) if blocked else None,
+                    extra=seat and {"well": well_name(seat)},
                 )
-                for place, (block, condition) in enumerate(runs, start=1)
+                for place, (block, condition, seat) in enumerate(runs, start=1)
             ]
             stale = [r._replace(status="discarded") for r in state.pending if discard_pending]
             state.transaction.add_round(number, planned.carry)
             state.transaction.save([*stale, *work])
-            return work
+        for note in planned.notes:
+            logging.getLogger("bts_red").warning(note)
+        return work

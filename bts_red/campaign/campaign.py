@@ -10,6 +10,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,15 +23,16 @@ from bts_red.campaign.evaluation import Outcome
 from bts_red.campaign.journal import Journal, State
 from bts_red.campaign.lines import read_lines
 from bts_red.campaign.moving import move_in
-from bts_red.campaign.records import Record, outcome_of
-from bts_red.campaign.running import Runner
-from bts_red.campaign.settings import make_settings
+from bts_red.campaign.records import Record, unused_notes
+from bts_red.campaign.running import Runner, answered
+from bts_red.campaign.settings import check_controls, make_settings
 from bts_red.campaign.storage import Store
 from bts_red.campaign.telling import Telling
 from bts_red.study.design import Design
 from bts_red.study.results import Request
 from bts_red.tables.exports import Export
 from bts_red.tables.layout import Layout
+from bts_red.tables.markers import check_read_as
 from bts_red.tables.table import Table
 
 if TYPE_CHECKING:
@@ -50,16 +52,21 @@ class Campaign:
             `"digits"`; or `{"levels": [...]}` in order; or `{"categories": [...]}`.
         response: The name of the result, or `{name: weight}` for a weighted sum.
         budget: The replicates in a round.
-        objectives: In place of `response`, two to four names, each with `"max"` or `"min"`.
+        objectives: In place of `response`, two to four names with `"max"`, `"min"` or a target.
         limits: For any response, a `"min"` or `"max"` of its mean, or a `"max_sd"`.
         candidates: A table whose rows are the only conditions allowed. Its columns are the
             factors, inferred unless `factors` describes them.
         constraints: Each is `{"weights": {name: weight}}` with `"min"`, `"max"` or `"equals"`, or
             `{"at_most": k, "of": names}`.
         maximize: False minimizes the response.
+        target: A value for the response to hit, in place of the highest.
+        out_of: If the response counts successes, the column of the trials, or their number.
+        covariates: Columns that are measured but not set. Estimates are for their average.
+        read_as: What markers in results stand for, as in `{"ND": "<0.05"}`.
         controls: Conditions to run in every round and block, each with its count `"n"`.
         block: The column that names the blocks within a round, such as plates.
         block_size: The most runs in a block. Run sheets then assign the blocks.
+        plate: Rows and columns, as in `"8x12"`. Run sheets then give each run a plate and a well.
         path: A new file in which to keep the campaign. Without it, it lives in memory.
         device: Where the model runs.
         **options: `family` (one, or a dict by response), `omega`, `beta`, `kernel`, `noise_model`,
@@ -79,14 +86,19 @@ class Campaign:
         *,
         response: str | Mapping[str, float] | None = None,
         budget: int,
-        objectives: Mapping[str, str] | None = None,
+        objectives: Mapping[str, str | float] | None = None,
         limits: Mapping[str, Mapping[str, float]] | None = None,
         candidates: pd.DataFrame | None = None,
         constraints: Sequence[Mapping[str, Any]] = (),
         maximize: bool = True,
+        target: float | None = None,
+        out_of: str | int | None = None,
+        covariates: Sequence[str] = (),
+        read_as: Mapping[str, str | float] | None = None,
         controls: Sequence[Mapping[str, Any]] = (),
         block: str | None = None,
         block_size: int | None = None,
+        plate: str | None = None,
         path: str | os.PathLike[str] | None = None,
         device: str | torch.device = "cpu",
         **options: Any,
@@ -95,8 +107,11 @@ class Campaign:
             "factors": factors, "response": response, "budget": budget, "objectives": objectives,
             "limits": limits, "candidates": candidates, "constraints": constraints,
             "maximize": maximize, "controls": controls, "block": block, "block_size": block_size,
+            "plate": plate, "covariates": covariates, "out_of": out_of, "target": target,
+            "read_as": {} if read_as is None else read_as,
         }  # fmt: skip
         settings, device = make_settings(given | options), _checked(device)
+        check_controls(settings)
         _check_feasible(settings)
         path = None if path is None else Path(path)
         self._attach(Journal(Store.create(path, settings), path), device)
@@ -151,13 +166,15 @@ class Campaign:
         count: str | int | None = None,
         correct: bool = False,
         repeat: bool = False,
+        read_as: Mapping[str, str | float] | None = None,
     ) -> dict[str, int]:
         """Store results: all of them or, after an error, none.
 
         A row with an `id` answers that replicate, at the factor values given in the row. A row
-        without one answers pending work at its condition, or is added as new. NaN marks a failed
-        replicate, whose value may still be told later. An export moves in whole. Gross values, and
-        rows that differ from the plan, are named in a warning on the `bts_red` logger.
+        without one answers pending work in its well or at its condition, or is added as new. NaN in
+        an objective marks a failed replicate, whose value may still be told later. Text such as
+        `"<0.05"` is a value past a limit. An export moves in whole. Gross values, and whatever was
+        assumed, are named in a warning on the `bts_red` logger.
 
         Args:
             frame: The results, by default one replicate in each row.
@@ -167,6 +184,7 @@ class Campaign:
             count: For summaries, the column of replicate counts, or one count for all.
             correct: Let a changed value replace the stored one, which is kept in the export.
             repeat: Accept a table without ids although the same one was told before.
+            read_as: What markers stand for, beside those that the campaign knows.
 
         Returns:
             How many replicates were `added`, `failed`, `corrected` and `unchanged`.
@@ -174,6 +192,11 @@ class Campaign:
         table = frame if isinstance(frame, Table) else Table.of_frame(frame)
         with self._journal.open(write=True) as state:
             layout, moved = None, Counter[str]()
+            table.read_as = {
+                **check_read_as(state.settings["read_as"]),
+                **table.read_as,
+                **check_read_as(read_as),
+            }
             if replicates is not None or (sd, sem, count) != (None, None, None):
                 columns = [replicates] if isinstance(replicates, str) else replicates
                 layout = Layout(list(columns or state.columns[:1]), sd, sem, count)
@@ -184,8 +207,9 @@ class Campaign:
                 lines = read_lines(table, state, layout, correct)
             telling = Telling(state, table)
             counts = telling.apply(lines, correct, repeat)
-        for note in telling.notes():
-            (table.notes.append if table is frame else _LOG.warning)(note)
+        table.notes += telling.notes()
+        for note in () if table is frame else table.notes:
+            _LOG.warning(note)
         return {kind: number + moved[kind] for kind, number in counts.items()}
 
     def amend(self, **changes: Any) -> None:
@@ -354,17 +378,15 @@ class Campaign:
         if state is None:
             with self._journal.open() as state:
                 return self._study(state)
-        results = [record for record in state.records if record.status in ("done", "failed")]
+        results = [record for record in state.records if record.counts]
         if (
             self._cached is None
             or self._cached[0] is not state.design
             or self._cached[1] != results
         ):
-            self._cached = (
-                state.design,
-                results,
-                Study(state.design, state.observations, self._device),
-            )
+            remarks = unused_notes(results, state.design.targets, state.columns)
+            study = Study(state.design, state.observations, self._device, remarks)
+            self._cached = state.design, results, study
         return self._cached[2]
 
     def _answer(self, *arguments: Any) -> Answer:
@@ -385,12 +407,7 @@ class Campaign:
             with self._journal.open(write=True) as state:
                 record = state.filled(state.transaction.current(record.id))
                 if record.status not in ("done", "excluded"):
-                    values = dict(zip(design.targets.columns, outcome.response or ()))
-                    response = tuple(map(values.get, state.columns)) if values else None
-                    status = outcome_of(response, state.design.targets, state.columns)
-                    state.transaction.save(
-                        [record._replace(status=status, response=response, reason=outcome.reason)]
-                    )
+                    state.transaction.save([answered(record, outcome, design, state)])
             outcomes.append(outcome)
             bar.update()
 
@@ -410,8 +427,13 @@ def study_of(campaign: Campaign) -> Study:
 
 def design_of(campaign: Campaign) -> Design:
     """The package's way to a campaign's settings."""
-    with campaign._journal.open() as state:  # noqa: SLF001
+    with state_of(campaign) as state:
         return state.design
+
+
+def state_of(campaign: Campaign) -> AbstractContextManager[State]:
+    """And to all that it has stored."""
+    return campaign._journal.open()  # noqa: SLF001
 
 
 def _check_feasible(settings: Mapping[str, Any]) -> None:

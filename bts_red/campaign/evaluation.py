@@ -59,6 +59,16 @@ def failure(error: BaseException) -> Outcome:
     return Outcome(None, reason[:1000], "".join(traceback.format_exception(error)))
 
 
+def _number(value: Any) -> float:
+    """Text such as "<0.05" is a value past a limit."""
+    if isinstance(value, str) and value[:1] in ("<", ">"):
+        from bts_red.tables.markers import parse_result
+
+        if (bound := parse_result(value)) is not None:
+            return bound
+    return float(value)
+
+
 def _read(result: Any, responses: Sequence[str]) -> Outcome:
     if not isinstance(result, Mapping) and len(responses) == 1:
         result = {responses[0]: result}
@@ -67,7 +77,7 @@ def _read(result: Any, responses: Sequence[str]) -> Outcome:
             f"the objective must return a dict of {list(responses)}, got {result!r:.200}"
         )
     values = [
-        math.nan if len(responses) > 1 and result[k] is None else float(result[k])
+        math.nan if len(responses) > 1 and result[k] is None else _number(result[k])
         for k in responses
     ]
     usable = tuple(value if abs(value) <= 1e150 else None for value in values)

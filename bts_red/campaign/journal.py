@@ -41,7 +41,7 @@ class State:
 
     @property
     def observations(self) -> dict[str, list[Observation]]:
-        return observations_of(self.records, self.design.targets, self.columns)
+        return observations_of(self.records, self.design, self.columns)
 
     def last_round(self) -> tuple[int, Carry]:
         number, carry = self.transaction.last_round()

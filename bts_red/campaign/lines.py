@@ -5,71 +5,82 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from bts_red._checks import InputError
+from bts_red.campaign.columns import refuse_renamed, response_columns
 from bts_red.campaign.journal import State
 from bts_red.factors.space import Condition
 from bts_red.tables.cells import is_number, label
 from bts_red.tables.layout import Layout, free_name
+from bts_red.tables.markers import bounded
+from bts_red.tables.reading import rounds_in
 from bts_red.tables.table import Table
+from bts_red.tables.wells import parse_well, well_name
 
 
 class Line(NamedTuple):
-    """One result as the table gives it. Of the response, only the columns `given` are meant."""
+    """One result as the table gives it. Of the response, only the columns `given` are meant.
+
+    Those that are `marked` have a sign of failure, and not a blank.
+    """
 
     row: int
     id: str
     condition: Condition
     response: tuple[float | None, ...]
     given: tuple[bool, ...]
+    marked: tuple[bool, ...]
     n: int
     sd: float | None
     block: str | None
     extra: dict[str, Any]
+    round: int | None
 
 
 def read_lines(
     table: Table, state: State, layout: Layout | None, correct: bool, ignored: Collection[str] = ()
 ) -> list[Line]:
     """The results of `table`. Without a `layout`, each row is a replicate of all responses."""
-    space, block = state.design.space, state.design.block
-    named = [*space.names, *state.columns, *filter(None, [block])]
+    design, space = state.design, state.design.space
+    named = [*space.names, *state.columns, *design.companions, *design.seat_columns]
     ids = read_ids(table, named)
-    present = [f for f in space.factors if table.has(f.name) or (f.past is None and not any(ids))]
+    used = [*named, *ignored, free_name("id", named), *(layout.columns if layout else ())]
+    extras = _other_columns(table, used)
+    others = list(dict.fromkeys(name for extra in extras for name in extra))
+    placed = any(ids) or (design.plate is not None and table.has("well"))
+    present = [f for f in space.factors if table.has(f.name) or (f.past is None and not placed)]
+    for factor in space.factors if not placed else ():
+        if factor not in present:
+            refuse_renamed(table, factor.name, others)
     columns = [f.read(table) if f in present else [None] * len(table) for f in space.factors]
-    conditions = list(zip(*columns))
-    blocks = (
-        [None] * len(table)
-        if not (block and table.has(block))
-        else list(map(label, table.cells(block)))
-    )
+    conditions, rounds = list(zip(*columns)), rounds_in(table, named)
+    blocks = [""] * len(table)
+    if design.block and table.has(design.block):
+        blocks = list(map(label, table.cells(design.block)))
+    for name, values in _known_columns(table, state).items():
+        for extra, value in zip(extras, values):
+            extra.update({} if value is None else {name: value})
 
-    layouts = _layouts(table, state, layout)
+    layouts = _layouts(table, state, layout, others)
     parts = {j: part.read(table, [f.name for f in present]) for j, part in layouts.items()}
     cells = {j: [table.cells(name) for name in part.response] for j, part in layouts.items()}
-    used = [
-        *named,
-        *ignored,
-        free_name("id", named),
-        *(c for part in layouts.values() for c in part.columns),
-    ]
-    extras = _other_columns(table, used)
     first, wide = next(iter(parts.values())), len(next(iter(cells.values())))
-    means = {j: part["mean"].tolist() for j, part in parts.items()}
+    means = {
+        j: list(map(bounded, part["mean"].tolist(), part["side"])) for j, part in parts.items()
+    }
     lines = []
     for index, (row, n, sd) in enumerate(zip(*(first[key].tolist() for key in ("row", "n", "sd")))):
         response: list[float | None] = [None] * len(state.columns)
-        given = [False] * len(state.columns)
+        given, marked = [False] * len(response), [False] * len(response)
         any_value = not all(math.isnan(values[index]) for values in means.values())
         for j, values in means.items():
             response[j] = None if math.isnan(values[index]) else values[index]
             cell = cells[j][index % wide][row]
+            marked[j] = response[j] is None and (is_number(cell) or bool(label(cell)))
             # A frame has no blank but NaN. Beside a value, that withdraws nothing unless asked to.
             given[j] = bool(label(cell)) or (is_number(cell) and (correct or not any_value))
         identifier = ids[row] and (f"{ids[row]}.{index % wide + 1}" if index % wide else ids[row])
-        spread = None if math.isnan(sd) else sd
-        values_told = (tuple(response), tuple(given), n, spread)
-        lines.append(
-            Line(row, identifier, conditions[row], *values_told, blocks[row] or None, extras[row])
-        )
+        told = tuple(response), tuple(given), tuple(marked), n, None if math.isnan(sd) else sd
+        where = blocks[row] or None, extras[row], rounds[row]
+        lines.append(Line(row, identifier, conditions[row], *told, *where))
     return lines
 
 
@@ -82,27 +93,37 @@ def read_ids(table: Table, taken: Collection[str]) -> list[str]:
     return [label(cell).upper() for cell in table.cells(column)]
 
 
-def _layouts(table: Table, state: State, layout: Layout | None) -> dict[int, Layout]:
+def _layouts(
+    table: Table, state: State, layout: Layout | None, others: Collection[str]
+) -> dict[int, Layout]:
     """How to read each response column that the table has."""
     columns, targets = state.columns, state.design.targets
-    if layout is not None:
-        if list(targets.responses[targets.main]) != columns[:1] or len(targets.objectives) > 1:
-            raise InputError(
-                f"This campaign measures {targets.columns}, so each replicate needs a row of its "
-                "own with those columns; wide and summary layouts cannot hold them."
-            )
-        return {0: layout}
-    # A column may be left out once it is known to be no slip: it has results, or was added later.
-    known = {
-        j for r in state.records for j, value in enumerate(r.response or ()) if value is not None
+    if layout is None:
+        return {j: Layout([columns[j]]) for j in response_columns(table, state, others)}
+    if list(targets.responses[targets.main]) != columns[:1] or len(targets.objectives) > 1:
+        raise InputError(
+            f"This campaign measures {targets.columns}, so each replicate needs a row of its "
+            "own with those columns; wide and summary layouts cannot hold them."
+        )
+    return {0: layout}
+
+
+def _known_columns(table: Table, state: State) -> dict[str, list[Any]]:
+    """The wells and the companions of the results, checked, with None for a blank."""
+    design = state.design
+    columns: dict[str, list[Any]] = {
+        name: [None if math.isnan(v) else _storable(v) for v in table.quantities(name, blanks=True)]
+        for name in filter(table.has, design.companions)
     }
-    known |= set(range(state.settings.get("first_columns", len(columns)), len(columns)))
-    found = {j for j, name in enumerate(columns) if table.has(name)}
-    for j, name in enumerate(columns):
-        needed = len(targets.responses) == 1 or j not in known or not found
-        if j not in found and name in targets.columns and needed:
-            table.position(name)
-    return {j: Layout([columns[j]]) for j in sorted(found)}
+    if design.plate is not None and table.has("well"):
+        wells = columns["well"] = []
+        for row, cell in enumerate(table.cells("well")):
+            place = parse_well(cell)
+            if label(cell) and not (place and design.plate.holds(place)):
+                cause = f"{label(cell)!r} is not a well of a plate of {design.plate}."
+                raise table.error(row, "well", cause)
+            wells.append(place and well_name(place))
+    return columns
 
 
 def _other_columns(table: Table, used: Collection[str]) -> list[dict[str, Any]]:

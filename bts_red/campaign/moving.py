@@ -7,7 +7,7 @@ import numpy as np
 
 from bts_red.campaign.journal import State
 from bts_red.campaign.lines import Line, read_lines
-from bts_red.campaign.records import Record, outcome_of
+from bts_red.campaign.records import Record, flaws_of, outcome_of
 from bts_red.tables.cells import label
 from bts_red.tables.exports import Export
 from bts_red.tables.table import Table
@@ -39,10 +39,17 @@ def move_in(
 
     records, left, seen = [], [], set()
     for line, status in zip(lines, export.status.tolist()):
-        if status in ("pending", "discarded") and set(line.response) != {None}:
-            status = "done"  # a result was filled in
+        if status not in ("excluded", "corrected"):  # a result may have been filled in
+            status = outcome_of(line.response, state.design.targets, state.columns, status)
+        if status == "done" and set(line.response) == {None}:
+            status = "failed"
         if not line.id or line.id in known or (line.id in seen and status != "corrected"):
-            left += [line] if status in ("done", "failed") else []
+            # A blank in an export is a failure only where its status says so.
+            marked = tuple(mark and status == "failed" for mark in line.marked)
+            told = status == "failed" or set(line.response) != {None}
+            left += [line._replace(marked=marked)] * (
+                told and status not in ("excluded", "corrected")
+            )
             continue
         seen |= set() if status == "corrected" else {line.id}
         condition = tuple(
@@ -58,9 +65,8 @@ def move_in(
                 f.check(label(c)) if label(c) else v
                 for f, c, v in zip(space.factors, cells, condition)
             )
-        if status in ("done", "failed"):
-            status = outcome_of(line.response, state.design.targets, state.columns)
-        response = None if status in ("pending", "discarded") else line.response
+        waits = status in ("pending", "discarded") and set(line.response) == {None}
+        response = None if waits else line.response
         details = (
             line.n,
             line.sd,
@@ -71,6 +77,8 @@ def move_in(
         records.append(
             Record(line.id, int(rounds[line.row]), status, condition, proposed, response, *details)
         )
+        for name, cause in flaws_of(records[-1], state.design, state.columns, covariates=False):
+            raise table.error(line.row, name, cause)
     state.transaction.save(records)
     for number in sorted({record.round for record in records if record.round > last}):
         state.transaction.add_round(number, None)

@@ -2,11 +2,17 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from bts_red.study.results import Observation
+from bts_red._words import counted
+from bts_red.study.design import Design
+from bts_red.study.results import BLANK_COVARIATE, Observation, count_flaw
 from bts_red.study.targets import Targets
+from bts_red.tables.cells import fold
+from bts_red.tables.markers import bounded, parse_result, side_of
+from bts_red.tables.wells import place_in
 
 OUR_ID = re.compile(r"R(?P<round>\d+)-(?P<place>\d+)(-(?P<tag>[A-Z]{5}))?")
 
@@ -15,7 +21,8 @@ class Record(NamedTuple):
     """One replicate, or a summary of `n` with the `sd` of the first response column.
 
     `status` is pending, done, failed, discarded, excluded, or corrected for a value since replaced.
-    `response` has a number or None for each response column, and `extra` the user's other columns.
+    `response` has a number, a `Bound` or None for each response column. `extra` holds all other
+    columns, the well and the covariates among them.
     """
 
     id: str
@@ -30,29 +37,124 @@ class Record(NamedTuple):
     block: str | None = None
     extra: dict[str, Any] | None = None
 
+    @property
+    def has_values(self) -> bool:
+        return any(value is not None for value in self.response or ())
+
+    @property
+    def counts(self) -> bool:
+        """Whether a model hears of it. A run that still awaits its objective may have others."""
+        if self.status in ("pending", "discarded"):
+            return self.has_values
+        return self.status in ("done", "failed")
+
+    def number(self, name: str) -> float | None:
+        """One of the other columns, which may have been told before a setting named it."""
+        extra = self.extra or {}
+        cell = extra.get(name, next((v for k, v in extra.items() if fold(k) == fold(name)), ""))
+        value = parse_result(str(cell))
+        return None if side_of(value) else value
+
+
+def whole_responses(
+    response: Sequence[float | None] | None, targets: Targets, columns: Sequence[str]
+) -> set[str]:
+    known = {name for name, value in zip(columns, response or ()) if value is not None}
+    return {name for name, weights in targets.responses.items() if known >= set(weights)}
+
 
 def outcome_of(
-    response: Sequence[float | None] | None, targets: Targets, columns: Sequence[str]
+    response: Sequence[float | None] | None,
+    targets: Targets,
+    columns: Sequence[str],
+    otherwise: str = "failed",
 ) -> str:
-    """A run is done if it gives any response whole, and else failed."""
-    known = {name for name, value in zip(columns, response or ()) if value is not None}
-    return "done" if any(known >= set(w) for w in targets.responses.values()) else "failed"
+    """A run is done once it has all its objectives."""
+    whole = whole_responses(response, targets, columns)
+    return "done" if whole >= set(targets.objectives) else otherwise
+
+
+def trials_of(record: Record, targets: Targets) -> float | None:
+    return record.number(targets.out_of) if isinstance(targets.out_of, str) else targets.out_of
+
+
+def flaws_of(
+    record: Record, design: Design, columns: Sequence[str], covariates: bool = True
+) -> Iterator[tuple[str, str]]:
+    """Each column that keeps a record's values from being used, with the cause."""
+    targets, values = design.targets, dict(zip(columns, record.response or ()))
+    for name in design.covariates if covariates and record.has_values else ():
+        if record.number(name) is None:
+            yield name, BLANK_COVARIATE
+    if targets.out_of is None or (k := values.get(targets.main)) is None:
+        return
+    if flaw := count_flaw(k, trials_of(record, targets), record.n):
+        yield str(targets.out_of) if flaw.of_trials else targets.main, flaw.cause
 
 
 def observations_of(
-    records: Iterable[Record], targets: Targets, columns: Sequence[str]
+    records: Iterable[Record], design: Design, columns: Sequence[str]
 ) -> dict[str, list[Observation]]:
-    """Each response's results. A failed run counts for all, and a gap in one response for none."""
-    records, observations = [r for r in records if r.status in ("done", "failed")], {}
+    """Each response's results. A failure counts for the objectives, and for all if it is whole."""
+    targets, observations = design.targets, dict[str, list[Observation]]()
+    runs = [(r, _details(r, design)) for r in records if r.counts]
     for name, weights in targets.responses.items():
         terms, rows = [(columns.index(column), w) for column, w in weights.items()], []
-        for r in records:
-            values = [(r.response[j] if r.response else None, w) for j, w in terms]
-            whole = all(value is not None for value, _ in values)
-            if whole or r.status == "failed":
-                mean = sum(w * (value or 0.0) for value, w in values) if whole else math.nan
-                spread = r.sd is not None and [j for j, _ in terms] == [0]
-                var = (terms[0][1] * (r.sd or 0.0)) ** 2 if spread else math.nan
-                rows.append(Observation(r.condition, mean, var, r.n, r.round, r.block, r.id))
+        for r, details in runs:
+            mean = _total(r, terms)
+            if mean is None and r.status == "failed" and not _is_whole(r, terms):
+                mean = math.nan if name in targets.objectives or not r.has_values else None
+            if mean is None:
+                continue
+            trials = (
+                int(trials_of(r, targets) or 1) if targets.out_of and name == targets.main else 0
+            )
+            mean = bounded(mean / (trials or 1), side_of(mean))
+            spread = r.sd is not None and [j for j, _ in terms] == [0]
+            var = (terms[0][1] * (r.sd or 0.0)) ** 2 if spread else math.nan
+            rows.append(
+                Observation(r.condition, mean, var, r.n, r.round, r.block, r.id, *details, trials)
+            )
         observations[name] = rows
     return observations
+
+
+def unused_notes(records: Iterable[Record], targets: Targets, columns: Sequence[str]) -> list[str]:
+    """Of the values that are stored, not excluded, and yet in no response."""
+    responses = [
+        [(columns.index(c), w) for c, w in each.items()] for each in targets.responses.values()
+    ]
+    unused = Counter[str]()
+    for record in (record for record in records if record.counts):
+        used = {j for terms in responses if _total(record, terms) is not None for j, _ in terms}
+        for j, value in enumerate(record.response or ()):
+            unused[columns[j]] += value is not None and j not in used
+    return [
+        f"Stored but not used: {counted(count, 'value')} of {name}, "
+        + (
+            "whose sum lacks another part, or is limited in neither direction."
+            if name in targets.columns
+            else "which is no longer an objective or under a limit."
+        )
+        for name, count in (+unused).items()
+    ]
+
+
+def _details(record: Record, design: Design) -> tuple[Any, tuple[float, ...]]:
+    values = map(record.number, design.covariates)
+    place = place_in(record.extra) if record.extra else None
+    return place, tuple(math.nan if value is None else value for value in values)
+
+
+def _is_whole(record: Record, terms: Sequence[tuple[int, float]]) -> bool:
+    return record.response is not None and all(record.response[j] is not None for j, _ in terms)
+
+
+def _total(record: Record, terms: Sequence[tuple[int, float]]) -> float | None:
+    """A weighted sum. None if a part is missing, or if its limits point both ways."""
+    if record.response is None or not _is_whole(record, terms):
+        return None
+    parts = [(record.response[j], weight) for j, weight in terms]
+    sides = {math.copysign(1, w) * side_of(value) for value, w in parts if w and side_of(value)}
+    total = sum(weight * (value or 0.0) for value, weight in parts)
+    return None if len(sides) > 1 else bounded(total, sum(sides))

@@ -19,7 +19,8 @@ from typing import Any
 import numpy as np
 
 from bts_red.campaign.evaluation import Outcome, evaluate, failure, takes_seed
-from bts_red.campaign.records import OUR_ID, Record
+from bts_red.campaign.journal import State
+from bts_red.campaign.records import OUR_ID, Record, flaws_of, outcome_of
 from bts_red.study.design import Design
 
 _SEEDS = 2**31 - 1  # a prime, and within what every random number generator accepts
@@ -145,7 +146,7 @@ class Runner(ExitStack):
     def _arguments(self, record: Record, design: Design) -> tuple[Any, ...]:
         keywords = {"seed": replicate_seed(design.options.seed, record)} if self._seeded else {}
         parameters = dict(zip(design.space.names, record.condition))
-        columns = design.targets.columns
+        columns = [*design.targets.columns, *design.companions]
         return self._objective, parameters, keywords, columns, self._timeout, uuid.uuid4().hex
 
 
@@ -159,3 +160,17 @@ def _outcome(future: Future[Outcome]) -> Outcome:
     if isinstance(error, BrokenExecutor | CancelledError) and not _lost_its_worker(future):
         raise error  # no fault of the replicate, which stays pending
     return future.result() if error is None else failure(error)
+
+
+def answered(record: Record, outcome: Outcome, design: Design, state: State) -> Record:
+    """`record` with the `outcome` of a call that was made under `design`."""
+    values = dict(zip([*design.targets.columns, *design.companions], outcome.response or ()))
+    extra = {name: values[name] for name in design.companions if values.get(name) is not None}
+    new = record._replace(
+        response=tuple(map(values.get, state.columns)) if values else record.response,
+        reason=outcome.reason,
+        extra={**(record.extra or {}), **extra} or None,
+    )
+    for name, cause in flaws_of(new, design, state.columns):
+        return record._replace(status="failed", reason=f"{name}: {cause}")
+    return new._replace(status=outcome_of(new.response, state.design.targets, state.columns))

@@ -1,18 +1,21 @@
 """What a campaign is set up with, checked, and in the plain form in which it is stored."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bts_red._checks import InputError
+from bts_red._names import MAX_COVARIATES
 from bts_red.factors.factor import Factor, check_name
-from bts_red.factors.inference import infer_factor
+from bts_red.factors.inference import infer_factor, with_zero_level
 from bts_red.study.design import Design
 from bts_red.study.options import Options
-from bts_red.tables.cells import label
+from bts_red.tables.cells import find, label
 from bts_red.tables.layout import free_name
+from bts_red.tables.markers import check_read_as
 from bts_red.tables.table import Table
 
 # What a campaign has besides its factors and the options of the method, and the default of each.
@@ -26,6 +29,11 @@ DEFAULTS: dict[str, Any] = {
     "controls": [],
     "block": None,
     "block_size": None,
+    "plate": None,
+    "covariates": [],
+    "out_of": None,
+    "target": None,
+    "read_as": {},
 }
 
 
@@ -40,6 +48,8 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
     settings = {key: plain(given.get(key, default)) for key, default in DEFAULTS.items()}
     if not isinstance(settings["constraints"], list):
         raise InputError(f"`constraints` must be a list, got {settings['constraints']!r}.")
+    settings["covariates"] = _names(settings["covariates"])
+    check_read_as(settings["read_as"])
     options = {
         key: plain(value) for key, value in given.items() if key not in ("factors", *DEFAULTS)
     }
@@ -56,9 +66,16 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
             )
     settings["columns"] = list(dict.fromkeys([*columns, *design.targets.columns]))
     names = [*specs, *settings["columns"]]
-    if settings["block_size"] is not None and settings["block"] is None:
-        settings["block"] = free_name("block", names)
-    names += [] if settings["block"] is None else [settings["block"]]
+    for name in design.companions:
+        if find(name, names):
+            raise InputError(
+                f"{name!r} is a factor or a response, so it cannot also be in "
+                f"`{'covariates' if name in design.covariates else 'out_of'}`."
+            )
+    names += design.companions
+    if design.block_size is not None and settings["block"] is None:
+        settings["block"] = free_name("block" if design.plate is None else "plate", names)
+    names += replace(design, block=settings["block"]).seat_columns
     for name in names:
         check_name("The name of a factor, response or block", name)
     if len(set(map(label, names))) < len(names):
@@ -71,15 +88,37 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
 
 def upgraded(settings: Mapping[str, Any], version: int) -> dict[str, Any]:
     """The settings of an older format as today's. Format 1 took every value as it stood."""
+    if version > 2:
+        return DEFAULTS | dict(settings)
     if version == 1:
         options = {**settings["options"], "robust": False}
         settings = {
-            **DEFAULTS,
             **settings,
             "options": options,
             "columns": list(settings["response"]),
         }
-    return {**settings, "options": Options.parse(settings["options"]).flat()}
+    return {**DEFAULTS, **settings, "options": Options.parse(settings["options"]).flat()}
+
+
+def check_controls(settings: Mapping[str, Any]) -> None:
+    """Apart from `make_settings`, since a stored campaign may have such a control."""
+    for control in settings["controls"]:
+        for name in (name for name in settings["options"]["per_round"] if name in control):
+            raise InputError(
+                f"A control has {name} = {control[name]}, but `per_round` gives all runs of a "
+                f"round one {name}. Leave {name} out of the control, which then follows the round."
+            )
+
+
+def _names(given: Any) -> list[str]:
+    names = [given] if isinstance(given, str) else given or []
+    if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
+        raise InputError(f"`covariates` must list names of columns, got {given!r}.")
+    if len(names) > MAX_COVARIATES:
+        raise InputError(
+            f"`covariates` has {len(names)} names, past the limit of {MAX_COVARIATES}."
+        )
+    return list(names)
 
 
 def _read_candidates(
@@ -96,7 +135,10 @@ def _read_candidates(
     for position, header in enumerate(table.header):
         if header:
             name = given.get(position, header)
-            factors[name] = specs.get(name) or infer_factor(pd.Series(table.factor(name)))
+            if not (spec := specs.get(name)):
+                column = pd.Series(table.factor(name))
+                spec = with_zero_level(infer_factor(column), column)
+            factors[name] = spec
             columns.append(Factor.parse(name, factors[name]).read(table))
             table.require(name, np.array([value is None for value in columns[-1]]))
     return factors, list(dict.fromkeys(zip(*columns)))

@@ -15,6 +15,7 @@ from urllib.parse import quote
 
 from bts_red.campaign.records import Record
 from bts_red.campaign.settings import upgraded
+from bts_red.tables.markers import parse_result, side_of
 
 FORMAT_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"BTSR")
@@ -35,7 +36,7 @@ _FORMAT_2 = (
     "ALTER TABLE replicates ADD COLUMN extra TEXT NOT NULL DEFAULT 'null'",
     "CREATE TABLE changes (round INTEGER NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL)",
 )
-_STAMP = f"PRAGMA user_version = {FORMAT_VERSION}"  # format 3 adds only settings
+_STAMP = f"PRAGMA user_version = {FORMAT_VERSION}"  # format 3 adds no table or column
 # Errors of the moment or of the place, which say nothing against the file.
 _PASSING = ("BUSY", "LOCKED", "READONLY", "FULL", "CANTOPEN", "IOERR", "PERM", "NOMEM", "NOLFS")
 
@@ -56,7 +57,7 @@ class Transaction:
         if len(rows) != 1:
             raise sqlite3.DatabaseError("the settings are missing")
         settings = dict(json.loads(rows[0][0]))
-        return upgraded(settings, self.version) if self.version < FORMAT_VERSION else settings
+        return upgraded(settings, self.version)
 
     @property
     def version(self) -> int:
@@ -65,10 +66,11 @@ class Transaction:
     def migrate(self) -> None:
         """To the current format, as part of this transaction."""
         if 0 < self.version < FORMAT_VERSION:
-            settings = self.settings()
+            settings, misread = self.settings(), self._misread()
             for statement in (*(_FORMAT_2 if self.version == 1 else ()), _STAMP):
                 self.run(statement)
             self.save_settings(settings)
+            self.save(misread.values())
 
     def save_settings(self, settings: dict[str, Any]) -> None:
         self.run("DELETE FROM settings")
@@ -83,7 +85,9 @@ class Transaction:
         self.run("INSERT INTO changes VALUES (?, ?, ?)", row)
 
     def records(self) -> list[Record]:
-        return self._select("ORDER BY rowid")
+        misread = self._misread()
+        records = self._select("ORDER BY rowid")
+        return [misread.get(r.id, r) if r.status == "done" else r for r in records]
 
     def current(self, identifier: str) -> Record:
         return self._select("WHERE id = ? AND status != 'corrected'", identifier)[0]
@@ -105,23 +109,43 @@ class Transaction:
             condition = excluded.condition, response = excluded.response, n = excluded.n,
             sd = excluded.sd, reason = excluded.reason, block = excluded.block,
             extra = excluded.extra""",
-            ((*r[:3], *map(json.dumps, r[3:6]), *r[6:10], json.dumps(r.extra)) for r in records),
+            map(_packed, records),
         )
 
     def first_telling(self, digest: str) -> bool:
         """Note a table that has no ids, and say whether it is new."""
         return self.run("INSERT OR IGNORE INTO tables_told VALUES (?)", (digest,)).rowcount == 1
 
-    def _select(self, clause: str, *values: str) -> list[Record]:
-        def unpack(text: str) -> Any:
-            value = json.loads(text)
-            return value and tuple(value)
+    def _misread(self) -> dict[str, Record]:
+        """Format 2 called a run done if it had any response. One with no objective has failed."""
+        if self.version != 2:
+            return {}
+        settings = self.settings()
+        names = settings["response"] or settings["objectives"]
+        places = [settings["columns"].index(name) for name in names]
+        return {
+            r.id: r._replace(status="failed")
+            for r in self._select("WHERE status = 'done'")
+            if r.response and all(j < len(r.response) and r.response[j] is None for j in places)
+        }
 
+    def _select(self, clause: str, *values: str) -> list[Record]:
         rows = self.run(f"SELECT * FROM replicates {clause}", values)
-        return [
-            Record(*row[:3], *map(unpack, row[3:6]), *row[6:10], *map(json.loads, row[10:]))
-            for row in rows
-        ]
+        return list(map(_unpacked, rows))
+
+
+def _packed(record: Record) -> tuple[Any, ...]:
+    """A value past a limit is stored as text, such as "<0.05"."""
+    response = record.response and [f"{v}" if side_of(v) else v for v in record.response]
+    lists = map(json.dumps, (record.condition, record.proposed, response))
+    return *record[:3], *lists, *record[6:10], json.dumps(record.extra)
+
+
+def _unpacked(row: tuple[Any, ...]) -> Record:
+    condition, proposed, response = map(json.loads, row[3:6])
+    response = response and [parse_result(v) if isinstance(v, str) else v for v in response]
+    lists = (values and tuple(values) for values in (condition, proposed, response))
+    return Record(*row[:3], *lists, *row[6:10], *map(json.loads, row[10:]))
 
 
 class Store:

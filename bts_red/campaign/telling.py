@@ -10,15 +10,23 @@ import numpy as np
 
 from bts_red._checks import InputError
 from bts_red._words import counted, listed, show
+from bts_red.campaign.days import rounds_for
 from bts_red.campaign.journal import State
 from bts_red.campaign.lines import Line
-from bts_red.campaign.records import OUR_ID, Record, observations_of, outcome_of
+from bts_red.campaign.recognizing import by_well, refuse_another_plan
+from bts_red.campaign.records import (
+    OUR_ID,
+    Record,
+    flaws_of,
+    observations_of,
+    outcome_of,
+    whole_responses,
+)
 from bts_red.factors.space import Condition
 from bts_red.study.screening import screening_notes
-from bts_red.tables.cells import is_number
-from bts_red.tables.table import Table
-
-_FAR = 0.1  # of a factor's range: more than a slip of the hand
+from bts_red.tables.cells import fold, is_number
+from bts_red.tables.markers import SCORES, side_of
+from bts_red.tables.table import Table, among_measurements
 
 
 class Telling:
@@ -30,29 +38,34 @@ class Telling:
         self._changes: list[Record] = []
         self._rows: dict[str, str] = {}  # where the table has each result that it changed
         self._moved: list[str] = []
+        self._new: dict[str, tuple[Record, int | None]] = {}  # each with the round that it names
+        self._known: list[Record] = []  # the earlier records that the table speaks of
+        self._notes: list[str] = []
         self._counts = Counter(added=0, failed=0, corrected=0, unchanged=0)
 
     def apply(self, lines: list[Line], correct: bool, repeat: bool) -> dict[str, int]:
-        first: dict[str, int] = {}
+        lines, first = by_well(lines, self._state, self._table), dict[str, int]()
+        self._refuse_words_among_measurements()
         for line in lines:
             if line.id and first.setdefault(line.id, line.row) != line.row:
                 cause = f"{line.id!r} is also the id of row {self._table.numbers[first[line.id]]}."
                 raise self._table.error(line.row, "id", cause)
-        lines = [line for line in lines if any(line.given)]
+        lines = [line for line in lines if any(line.given) or self._is_prepared(line)]
         named = [(self._record_for(line), line) for line in lines if line.id]
         if not correct:
-            self._refuse_another_plan(named)
+            refuse_another_plan(named, self._space, self._table)
         for record, line in named:
             self._update(self._records.get(record.id, record), line, correct)
         self._add_unnamed([line for line in lines if not line.id], repeat)
-        self._state.transaction.save(self._changes)
+        self._save()
         return dict(self._counts)
 
     def notes(self) -> list[str]:
         """What the user should check in what was just stored."""
         state, moved = self._state, self._moved
-        observations = observations_of(self._records.values(), state.design.targets, state.columns)
-        notes = screening_notes(observations, self._rows) if self._rows else []
+        observations = observations_of(self._records.values(), state.design, state.columns)
+        notes = self._notes + (screening_notes(observations, self._rows) if self._rows else [])
+        notes += self._assumed()
         if moved:
             differ = "differ" if len(moved) > 1 else "differs"
             notes.append(
@@ -72,24 +85,42 @@ class Telling:
             )
         return Record(line.id, self._round, "pending", self._complete(line))
 
-    def _refuse_another_plan(self, named: list[tuple[Record, Line]]) -> None:
-        """An id without a tag could be any campaign's, so it is judged by its factors."""
-        pairs = [
-            (record.condition, _merged(record.condition, line.condition))
-            for record, line in named
-            if record.proposed and (ours := OUR_ID.fullmatch(line.id)) and not ours["tag"]
-        ]
-        if len(pairs) < 3:
-            return
-        planned, told = (self._space.positions(conditions) for conditions in zip(*pairs))
-        # A lab may run a whole round at one other value, or with one offset.
-        erratic = (np.ptp(told, axis=0) > 0) & (np.ptp(told - planned, axis=0) > _FAR)
-        far = ((np.abs(told - planned) > _FAR) & erratic).any(1).sum()
-        if far >= max(3, 0.4 * len(pairs)):
-            raise InputError(
-                f"{self._table.source} looks like the run sheet of another campaign: {far} of its "
-                f"{len(pairs)} rows are far from what was planned under their ids. If they were "
-                "really run so, tell it with `correct` (--correct)."
+    def _is_prepared(self, line: Line) -> bool:
+        """Whether a row without a result tells a known run's covariates, as before a trial."""
+        told = any(name in line.extra for name in self._state.design.companions)
+        return told and line.id in self._records
+
+    def _refuse_words_among_measurements(self) -> None:
+        for j, name in enumerate(self._state.columns):
+            values = {r.response[j] for r in self._state.records if r.response and r.counts}
+            if name in self._table.scored and values - {0, 1, None}:
+                cells = self._table.cells(name)
+                row = next(row for row, cell in enumerate(cells) if fold(cell) in SCORES)
+                raise self._table.error(row, name, among_measurements(fold(cells[row])))
+
+    def _save(self) -> None:
+        transaction, (last, carry) = self._state.transaction, self._state.last_round()
+        rounds, self._notes = rounds_for(self._state, self._new, self._known)
+        for number in sorted({number for number in rounds.values() if number > last}):
+            transaction.add_round(number, carry)
+        for identifier, number in rounds.items():
+            self._records[identifier] = self._records[identifier]._replace(round=number)
+        transaction.save(r._replace(round=rounds.get(r.id, r.round)) for r in self._changes)
+
+    def _assumed(self) -> Iterator[str]:
+        """What stands in for the columns that the table lacks."""
+        table, block = self._table, self._state.design.block
+        for factor in self._space.factors if self._new else ():
+            if not table.has(factor.name):
+                yield (
+                    f"{table.source} has no column {factor.name!r}, so "
+                    f"{counted(len(self._new), 'result')} went in with {factor.name} = "
+                    f"{show(factor.past)}, as earlier runs had."
+                )
+        if block and (lost := sum(self._records[name].block is None for name in self._rows)):
+            yield (
+                f"{table.source} gives no {block!r} for {counted(lost, 'result')}. They count as "
+                f"one more {block}, whose own shifts cannot be allowed for."
             )
 
     def _add_unnamed(self, lines: list[Line], repeat: bool) -> None:
@@ -101,10 +132,15 @@ class Telling:
         lines = [line._replace(condition=self._complete(line)) for line in lines]
         matches = self._match([line.condition for line in lines], list(waiting))
         fresh, all_awaited = self._new_ids(), True
+        partly_told = any(record.has_values for queue in waiting.values() for record in queue)
         for line in lines:
             queue = waiting.get(matches[line.condition], [])
+            if partly_told:
+                queue.sort(key=lambda record: (_lacks(record, line), record.has_values))
             all_awaited &= len(queue) >= line.n
-            answered = [queue.pop() for _ in range(min(line.n, len(queue)))]
+            answered = [
+                queue.pop() for _ in range(min(line.n, len(queue))) if _lacks(queue[-1], line)
+            ]
             self._changes += [
                 record._replace(status="discarded", reason=f"in the summary {answered[0].id}")
                 for record in answered[1:]
@@ -155,25 +191,35 @@ class Telling:
         return tuple(values)
 
     def _update(self, old: Record, line: Line, correct: bool) -> None:
-        state, earlier = self._state, old.response or (None,) * len(line.response)
+        earlier = old.response or (None,) * len(line.response)
         triples = zip(earlier, line.response, line.given)
         response = tuple(b if given and not _equal(a, b) else a for a, b, given in triples)
         new = old._replace(
-            status=outcome_of(response, state.design.targets, state.columns),
             condition=_merged(old.condition, line.condition),
-            response=response,
+            response=response if any(line.given) else old.response,
             block=line.block or old.block,
             extra={**(old.extra or {}), **line.extra} or None,
         )
-        if line.response[0] is not None or old.response is None:
+        new = new._replace(status=self._status(new, line))
+        if line.response[0] is not None or (old.response is None and any(line.given)):
             new = new._replace(n=line.n, sd=line.sd)
-        if old.status in ("done", "failed", "excluded") and _same(
-            _facts(old._replace(response=earlier)), _facts(new)
-        ):
+        self._check(old, new, line)
+        if old.id in self._records:
+            self._known.append(old)
+        else:
+            self._new[old.id] = new, line.round
+        if new.response is None:
+            return self._keep(new)
+        companions = [
+            (old.number(name), new.number(name)) for name in self._state.design.companions
+        ]
+        revised = old.has_values and any(a not in (None, b) for a, b in companions)
+        settled = old.status in ("done", "failed", "excluded", new.status)
+        if settled and not revised and _same(_facts(old._replace(response=earlier)), _facts(new)):
             self._counts["unchanged"] += 1
             return self._keep(old._replace(block=new.block, extra=new.extra))
-        clash = any(a is not None and a != b for a, b in zip(earlier, response))
-        if old.status in ("done", "excluded"):
+        clash = revised or any(a is not None and a != b for a, b in zip(earlier, response))
+        if old.has_values or old.status == "excluded":
             clash |= not _same((*old.condition, old.n, old.sd), (*new.condition, new.n, new.sd))
         if clash and not correct:
             raise InputError(
@@ -183,9 +229,8 @@ class Telling:
             )
         if clash:
             self._changes.append(old._replace(status="corrected"))
-        self._counts["corrected" if clash else "added" if new.status == "done" else "failed"] += (
-            1 if clash else line.n
-        )
+        kind = "failed" if new.status == "failed" else "added"
+        self._counts["corrected" if clash else kind] += 1 if clash else line.n
         if old.status == "excluded" and not clash:
             new = new._replace(status="excluded")
         elif new.status == "done":
@@ -197,6 +242,27 @@ class Telling:
             self._moved += [f"{self._rows[new.id]} has {', '.join(moves)}"] if moves else []
         return self._keep(new)
 
+    def _status(self, record: Record, line: Line) -> str:
+        """Without its objectives a run has failed if they are marked so, and else still waits."""
+        targets, columns, status = self._state.design.targets, self._state.columns, record.status
+        if not any(line.given):
+            return status
+        needed = {name for objective in targets.objectives for name in targets.responses[objective]}
+        cells = zip(columns, record.response or (), line.marked)
+        if any(marked and value is None and name in needed for name, value, marked in cells):
+            status = "failed"
+        elif status != "failed" and not (status == "pending" and record.proposed):
+            status = "done" if whole_responses(record.response, targets, columns) else "failed"
+        return outcome_of(record.response, targets, columns, status)
+
+    def _check(self, old: Record, new: Record, line: Line) -> None:
+        """Results from before a covariate was named need none."""
+        table, state = self._table, self._state
+        for name, cause in flaws_of(new, state.design, state.columns, not old.has_values):
+            if name in state.design.companions and not table.is_of_grids:
+                table.position(name)
+            raise table.error(line.row, name, cause)
+
     def _keep(self, record: Record) -> None:
         if self._records.get(record.id) != record:
             self._records[record.id] = record
@@ -206,8 +272,16 @@ class Telling:
         values = ", ".join(
             f"{k} = {show(v)}" for k, v in zip(self._state.columns, record.response or ())
         )
+        values += "".join(
+            f", {k} = {show(record.number(k))}" for k in self._state.design.companions
+        )
         summary = f" (n = {record.n}, sd = {show(record.sd)})" if record.n > 1 else ""
         return f"{values}{summary} at {self._space.describe(record.condition)}"
+
+
+def _lacks(record: Record, line: Line) -> bool:
+    """Whether a record that may be partly told has none yet of what the line tells."""
+    return not any(v is not None and given for v, given in zip(record.response or (), line.given))
 
 
 def _facts(record: Record) -> tuple[Any, ...]:
@@ -216,7 +290,9 @@ def _facts(record: Record) -> tuple[Any, ...]:
 
 def _equal(a: Any, b: Any) -> bool:
     """Equal, but for the digits that a spreadsheet drops."""
-    return math.isclose(a, b, rel_tol=1e-12) if is_number(a) and is_number(b) else bool(a == b)
+    if is_number(a) and is_number(b):
+        return side_of(a) == side_of(b) and math.isclose(a, b, rel_tol=1e-12)
+    return bool(a == b)
 
 
 def _same(old: Sequence[Any], new: Sequence[Any]) -> bool:

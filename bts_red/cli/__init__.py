@@ -1,10 +1,12 @@
 """The `bts-red` command: arguments in, tables out. Commands import torch only if they need it."""
 
+import logging
 from typing import Any
 
 import click
 
 from bts_red.cli import answers, campaigns, files, suggest
+from bts_red.cli.speech import Saying, spelled
 
 
 class _Group(click.Group):
@@ -13,12 +15,17 @@ class _Group(click.Group):
 
     def invoke(self, context: click.Context) -> Any:
         """The library reports a user's mistake as one of these, with a complete message."""
+        log, handler = logging.getLogger("bts_red"), Saying()
+        log.addHandler(handler)
         try:
             return super().invoke(context)
         except BrokenPipeError:
             raise
         except (ValueError, OSError) as error:
-            raise click.ClickException(str(error)) from error
+            command = self.commands.get(context.invoked_subcommand or "")
+            raise click.ClickException(spelled(str(error), command)) from error
+        finally:
+            log.removeHandler(handler)
 
 
 @click.group(

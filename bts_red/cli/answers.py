@@ -97,7 +97,7 @@ def report(path: Path, output: Path | None, force: bool, factors: list[str], dev
       bts-red report trial.db --output report.html --factors pH,ammonium
     """
     output = output or path.with_suffix(".html")
-    shared.check_output(output, force, path)
+    shared.check_output(output, force, path, (".html", ".htm"))
 
     from bts_red.report import write_report
 

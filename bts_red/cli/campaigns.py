@@ -9,10 +9,15 @@ import click
 
 from bts_red._words import counted
 from bts_red.cli import shared
+from bts_red.cli.sections import Sectioned
 from bts_red.cli.toml import read_settings
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bts_red.campaign.campaign import Campaign
+    from bts_red.tables.grids import Grid
+    from bts_red.tables.table import Table
 
 campaign_argument = click.argument("path", metavar="CAMPAIGN", type=shared.EXISTING_FILE)
 
@@ -99,14 +104,14 @@ def ask(
     shared.check_output(output, force, path)
     campaign = open_campaign(path, device)
     if pending:
-        shared.emit(campaign.pending(run_sheet=run_sheet), output, force)
+        _emit_work(campaign, campaign.pending(run_sheet=run_sheet), run_sheet, output, force)
         return
     if not discard_pending and (waiting := campaign.status()["pending"].sum()):
         shared.say([f"Still pending: {counted(waiting, 'replicate')}. This round is in addition."])
     request = {"confirm": confirm, "budget": budget, "fixed": dict(fixed)}
     work = campaign.ask(run_sheet=run_sheet, discard_pending=discard_pending, **request)  # type: ignore[arg-type]
     try:
-        shared.emit(work, output, force)
+        _emit_work(campaign, work, run_sheet, output, force)
     except OSError as error:
         raise click.ClickException(
             f"{error}. The round is recorded: get it with --pending."
@@ -122,7 +127,20 @@ def ask(
     shared.say([*data_notes(study), *spending_notes(study.design, runs, budget)])
 
 
-@click.command()
+def _emit_work(
+    campaign: Campaign, work: pd.DataFrame, run_sheet: bool, output: Path | None, force: bool
+) -> None:
+    from bts_red.campaign.campaign import design_of
+    from bts_red.tables.writing import plate_maps
+
+    design, maps = design_of(campaign), None
+    if run_sheet and design.plate and output:
+        names = [*design.space.names, work.columns[0]]
+        maps = plate_maps(work, str(design.block), design.plate, names)
+    shared.emit(work, output, force, maps)
+
+
+@click.command(cls=Sectioned)
 @campaign_argument
 @click.argument("file", type=shared.EXISTING_FILE)
 @shared.names_option(
@@ -130,6 +148,14 @@ def ask(
 )
 @shared.summary_options
 @shared.reading_options
+@click.option(
+    "--plate",
+    "plates",
+    multiple=True,
+    callback=shared.split_names,
+    metavar="N",
+    help="The run sheet's plate for each grid, if more are open.",
+)
 @click.option("--correct", is_flag=True, help="Let changed values replace the stored ones.")
 @click.option("--repeat", is_flag=True, help="Accept a file without ids that was told before.")
 def tell(
@@ -142,6 +168,9 @@ def tell(
     correct: bool,
     repeat: bool,
     unit: str | None,
+    plates: list[str],
+    layout: Path | None,
+    grid: list[int],
     **reading: Any,
 ) -> None:
     """Store the results in a file. A blank stays pending; NA, n.d. or - is a failure.
@@ -151,19 +180,34 @@ def tell(
       bts-red tell trial.db round2.xlsx
       bts-red tell trial.db earlier.csv --response rep1,rep2,rep3
       bts-red tell trial.db round2.xlsx --correct
+      bts-red tell trial.db reader.txt --plate 3 --read-as "OVRFLW=>3.5"
     """
-    from bts_red.campaign.campaign import design_of
-    from bts_red.tables.reading import read_table
+    from bts_red.campaign.campaign import design_of, state_of
+    from bts_red.campaign.plates import table_of_grids
+    from bts_red.cli.opening import open_results, table_with_layout
     from bts_red.tables.units import merge_units
 
     campaign = open_campaign(path)
     design = design_of(campaign)
     names, columns = design.space.names, design.targets.columns
     letters = [*response, *filter(None, (sd, sem, count, unit))]
-    table = read_table(
+    with state_of(campaign) as state:
+        reading["read_as"] = state.settings["read_as"] | reading["read_as"]
+
+    def of_grids(grids: list[Grid]) -> Table:
+        with state_of(campaign) as state:
+            stacked = all(any(each.is_named(name) for each in grids) for name in names)
+            if layout is None and not (stacked and not plates and not state.pending):
+                return table_of_grids(state, grids, response, plates, grid, repeat)
+        wanted = response or [c for c in columns if any(g.is_named(c) for g in grids)] or columns
+        return table_with_layout(grids, layout, names, wanted, design.companions, grid)
+
+    table = open_results(
         file,
         ["id", *names],
         response,
+        of_grids,
+        must_be_grids=bool(layout or plates or grid),
         optional=[] if response else columns,
         letters=letters,
         **reading,
@@ -177,7 +221,7 @@ def tell(
         )
     counts = campaign.tell(
         table,
-        replicates=response or None,
+        replicates=None if table.is_of_grids and any(map(table.has, columns)) else response or None,
         sd=sd,
         sem=sem,
         count=shared.count_or_column(count, table),
@@ -199,10 +243,12 @@ def status(path: Path) -> None:
     Example:
       bts-red status trial.db
     """
-    from bts_red.campaign.campaign import design_of
+    from bts_red.campaign.campaign import design_of, state_of
+    from bts_red.campaign.views import status_frame
 
     campaign = open_campaign(path)
-    shared.emit(campaign.status())
+    with state_of(campaign) as state:
+        shared.emit(status_frame(state.records, excluded=True))
     changes = campaign.changes().itertuples(index=False)
     shared.say(
         f"After round {n}: {action} {subject}{': ' * bool(text)}{text}"

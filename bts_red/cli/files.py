@@ -5,12 +5,26 @@ from typing import Any
 import click
 
 from bts_red.cli import shared
+from bts_red.cli.sections import Sectioned
 
 
 def file_options(command: Any) -> Any:
     for option in (
         shared.reading_options,
         click.option("--block", metavar="NAME", help="The column of plates, days or other blocks."),
+        click.option(
+            "--covariate",
+            "covariates",
+            multiple=True,
+            callback=shared.split_names,
+            metavar="NAMES",
+            help="Columns that were measured but not set, to adjust for.",
+        ),
+        click.option(
+            "--out-of",
+            metavar="NAME",
+            help="The column of trials, if the response counts successes.",
+        ),
         shared.summary_options,
         shared.names_option("--categorical", "Factors to read as categories, whatever they hold."),
         shared.names_option("--response", "The column of results; several are replicates."),
@@ -25,7 +39,7 @@ def response_name(columns: list[str]) -> str:
     return "/".join(columns) if len(columns) < 4 else f"{columns[0]} to {columns[-1]}"
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @file_options
 def inspect(response: list[str], **options: Any) -> None:
     """Show how a file is read: each condition with n, mean and sd.
@@ -35,11 +49,13 @@ def inspect(response: list[str], **options: Any) -> None:
       bts-red inspect results.csv --factors pH,ammonium --response area
       bts-red inspect plates.xlsx --sheet May --factors dose --response rep1,rep2,rep3
       bts-red inspect means.csv --factors dose --response mean --sd sd --count n
+      bts-red inspect reader.txt --layout wells.csv --factors dose --response signal
     """
     from bts_red.cli.results import read_results
     from bts_red.study.screening import screening_notes
     from bts_red.tables.layout import summarize
 
+    response = response or ["value"] * bool(options["layout"])
     if not response:
         raise click.MissingParameter(param_hint="'--response'", param_type="option")
     results = read_results(responses={(name := response_name(response)): response}, **options)

@@ -8,17 +8,21 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+import numpy as np
 import pandas as pd
 
 from bts_red._words import counted
 from bts_red.cli import shared
-from bts_red.study.results import Observation
-from bts_red.tables.cells import find, label
+from bts_red.cli.opening import open_results, table_with_layout
+from bts_red.study.results import BLANK_COVARIATE, Observation, count_flaw
+from bts_red.tables.cells import find, fold, label
 from bts_red.tables.exports import Export
 from bts_red.tables.layout import Layout
-from bts_red.tables.reading import read_table
+from bts_red.tables.markers import bounded
+from bts_red.tables.reading import rounds_in
 from bts_red.tables.table import Table
 from bts_red.tables.units import merge_units
+from bts_red.tables.wells import place_in
 
 
 class Results(NamedTuple):
@@ -27,6 +31,8 @@ class Results(NamedTuple):
     conditions: pd.DataFrame
     frames: dict[str, pd.DataFrame]
     observations: dict[str, list[Observation]]
+    block: str | None
+    out_of: str | int | None
 
 
 def read_results(
@@ -40,15 +46,33 @@ def read_results(
     count: str | None,
     unit: str | None,
     block: str | None,
+    covariates: list[str],
+    out_of: str | None,
+    layout: Path | None,
+    grid: list[int],
     **reading: Any,
 ) -> Results:
     """`responses` has the columns of each. Summary columns are those of the first."""
     values = [column for columns in responses.values() for column in columns]
     spreads = list(filter(None, (sd, sem, None if count and count.isdecimal() else count)))
-    names = [*factors, *filter(None, (unit, block))]
-    table = read_table(
-        file, names, [*values, *spreads], letters=[*names, *values, *spreads], **reading
+    companions = [*covariates, *filter(None, [None if out_of and out_of.isdecimal() else out_of])]
+    for name in (name for name in companions if find(name, [*factors, *values])):
+        option = "--covariate" if name in covariates else "--out-of"
+        raise click.ClickException(
+            f"{name!r} is a factor or a response, so it cannot also be given as {option}."
+        )
+    others = [*companions, *filter(None, (unit, block))]
+    table = open_results(
+        file,
+        [*factors, *others],
+        [*values, *spreads],
+        lambda grids: table_with_layout(grids, layout, factors, values, others, grid),
+        letters=[*factors, *others, *values, *spreads],
+        must_be_grids=bool(layout or grid),
+        **reading,
     )
+    if table.is_of_grids and table.has("plate") and not find("plate", factors):
+        block = block or "plate"
     layouts = {name: Layout(columns) for name, columns in responses.items()}
     main = next(iter(layouts))
     layouts[main] = Layout(responses[main], sd, sem, shared.count_or_column(count, table))
@@ -69,6 +93,8 @@ def read_results(
     if unit is not None:
         table = merge_units(table, unit, factors, values)
     frames = {name: layout.read(table, factors) for name, layout in layouts.items()}
+    trials = shared.count_or_column(out_of, table)
+    frames[main] = _as_shares(frames[main], table, responses[main], trials)
     labels = among(factors, "--categorical", categorical)
     conditions = pd.DataFrame({name: table.factor(name, name in labels) for name in factors})
     for name, column in conditions.select_dtypes("number").items():
@@ -81,9 +107,13 @@ def read_results(
     tested = len(conditions.iloc[found["row"]].drop_duplicates())
     missing = len(frames[main]) - len(found)
     read = f"Read {counted(found['n'].sum(), 'value')} at {counted(tested, 'condition')}"
-    observations = _observations(table, conditions, frames, layouts, export, block)
+    if past := int((found["side"] != 0).sum()):
+        read += f", {past} of them past a limit"
+    taken = [*factors, *others, *values, *spreads]
+    runs = _runs(table, conditions, export, block, covariates, taken)
+    observations = _observations(table, runs, frames, layouts, export, covariates)
     shared.say([*table.notes, f"{read}; {missing} missing."])
-    return Results(conditions, frames, observations)
+    return Results(conditions, frames, observations, block, trials)
 
 
 def among(factors: Sequence[str], option: str, names: Sequence[str]) -> list[str]:
@@ -95,40 +125,87 @@ def among(factors: Sequence[str], option: str, names: Sequence[str]) -> list[str
     return [factors[find(name, factors)[0]] for name in names]
 
 
-def _observations(
+def _as_shares(
+    frame: pd.DataFrame, table: Table, columns: Sequence[str], out_of: str | int | None
+) -> pd.DataFrame:
+    if out_of is None:
+        return frame
+    k, rows = frame["mean"].to_numpy(), frame["row"].to_numpy()
+    n = (
+        table.quantities(out_of, blanks=True)[rows]
+        if isinstance(out_of, str)
+        else 0 * rows + out_of
+    )
+    for index in np.flatnonzero(~np.isnan(k)).tolist():
+        if flaw := count_flaw(k[index], n[index], frame["n"].iloc[index]):
+            name = str(out_of) if flaw.of_trials else columns[index % len(columns)]
+            raise table.error(rows[index], name, flaw.cause)
+    return frame.assign(mean=k / n.clip(1), trials=np.nan_to_num(n).clip(1).astype(int))
+
+
+def _runs(
     table: Table,
     conditions: pd.DataFrame,
+    export: Export | None,
+    block: str | None,
+    covariates: Sequence[str],
+    taken: Sequence[str],
+) -> list[Observation]:
+    """What each row says besides its results."""
+    rounds = rounds_in(table, taken) if export is None else table.quantities(export.names["round"])
+    blocks = [""] * len(table) if block is None else map(label, table.cells(block))
+    seats = [
+        n
+        for n in ("well", "row", "column", "col")
+        if len(table.positions(n)) == 1 and not find(n, taken)
+    ]
+    columns = [table.cells(name) for name in seats]
+    beside = [table.quantities(name, blanks=True).tolist() for name in covariates]
+    return [
+        Observation(
+            condition,
+            math.nan,
+            math.nan,
+            1,
+            round=int(number or 0),
+            block=name or None,
+            id=f"row {table.numbers[row]}",
+            place=place_in(dict(zip(seats, (c[row] for c in columns)))) if seats else None,
+            covariates=tuple(column[row] for column in beside),
+        )
+        for row, (condition, number, name) in enumerate(
+            zip(conditions.itertuples(index=False, name=None), rounds, blocks)
+        )
+    ]
+
+
+def _observations(
+    table: Table,
+    runs: Sequence[Observation],
     frames: Mapping[str, pd.DataFrame],
     layouts: Mapping[str, Layout],
     export: Export | None,
-    block: str | None,
+    covariates: Sequence[str],
 ) -> dict[str, list[Observation]]:
-    """A run failed if it has no response and a marker such as NA. A blank is a run not made."""
-    rows = list(conditions.itertuples(index=False, name=None))
-    rounds = (
-        [0] * len(table)
-        if export is None
-        else table.quantities(export.names["round"]).astype(int).tolist()
-    )
-    blocks = (
-        [None] * len(table)
-        if block is None
-        else [label(cell) or None for cell in table.cells(block)]
-    )
-    measured = {name: set(frame["row"][frame["mean"].notna()]) for name, frame in frames.items()}
+    """A marker such as NA is a failure of that response. A blank is a run not made."""
     observations: dict[str, list[Observation]] = {}
     for name, frame in frames.items():
         columns, found = layouts[name].response, observations.setdefault(name, [])
         cells = [table.cells(column) for column in columns]
-        elsewhere = set().union(*(done for other, done in measured.items() if other != name))
-        for index, (row, mean, sd, n) in enumerate(frame.itertuples(index=False)):
-            place = index % len(columns)
-            failed = (export is not None or label(cells[place][row])) and row not in elsewhere
-            if failed or not math.isnan(mean):
-                where = f"row {table.numbers[row]}" + f", column {columns[place]}" * (
-                    len(columns) > 1
-                )
-                found.append(
-                    Observation(rows[row], mean, sd**2, n, rounds[row], blocks[row], where)
-                )
+        failed = (
+            []
+            if export is None
+            else [fold(s) == "failed" for s in table.cells(export.names["status"])]
+        )
+        for index, (row, mean, sd, n, side, *trials) in enumerate(frame.itertuples(index=False)):
+            place, run = index % len(columns), runs[row]
+            if math.isnan(mean) and not (label(cells[place][row]) or (failed and failed[row])):
+                continue
+            for column, value in zip(covariates, run.covariates):
+                if math.isnan(value) and not math.isnan(mean):
+                    raise table.error(row, column, BLANK_COVARIATE)
+            where = run.id + f", column {columns[place]}" * (len(columns) > 1)
+            found.append(
+                run._replace(mean=bounded(mean, side), var=sd**2, n=n, id=where, trials=sum(trials))
+            )
     return observations

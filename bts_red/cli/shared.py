@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import csv
+import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,16 @@ import click
 
 from bts_red._names import FAMILIES
 from bts_red._words import counted
+from bts_red.cli.speech import say
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from bts_red.tables.table import Table
+    from bts_red.tables.writing import Sheets
+
+_TABLES = (".csv", ".tsv", ".xlsx")
+_PLAIN = (".txt", ".dat", ".out", ".tmp")  # which promise no format
 
 Decorator = Callable[[Any], Any]
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -45,6 +51,22 @@ def split_pairs(
     return [
         (name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in given)
     ]
+
+
+def _read_markers(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> dict[str, str]:
+    """Either side may hold a <= or a >=."""
+    pairs = [re.fullmatch(r"(.+?)=\s*((?:[<>]=)?[^=]+)", text) for text in given]
+    for text in (text for text, pair in zip(given, pairs) if pair is None):
+        raise click.BadParameter(f"{text!r} is not MARKER=VALUE, such as ND=<0.05.")
+    return {pair[1]: pair[2] for pair in pairs if pair}
+
+
+def _read_numbers(
+    context: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> list[int]:
+    return [click.INT(text, option, context) or 0 for text in split_names(context, option, given)]
 
 
 def count_or_column(count: str | None, table: Table) -> str | int | None:
@@ -94,6 +116,25 @@ reading_options = together(
     click.option(
         "--missing", multiple=True, help="A marker of a missing result, as in --missing=-1."
     ),
+    click.option(
+        "--read-as",
+        multiple=True,
+        metavar="MARKER=VALUE",
+        callback=_read_markers,
+        help='What a marker stands for: "ND=<0.05", "OVRFLW=>3.5".',
+    ),
+    click.option(
+        "--layout",
+        type=EXISTING_FILE,
+        help="The map of the wells: a table with a column well, or a grid for each factor.",
+    ),
+    click.option(
+        "--grid",
+        multiple=True,
+        metavar="N",
+        callback=_read_numbers,
+        help="Which of the file's grids to read, one for each plate.",
+    ),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if in doubt."),
     click.option("--encoding", help="A text file's encoding, if in doubt, such as cp1250."),
     click.option(
@@ -130,7 +171,9 @@ output_options = together(
 )
 
 
-def check_output(output: Path | None, force: bool, source: Path) -> None:
+def check_output(
+    output: Path | None, force: bool, source: Path, suffixes: Sequence[str] = _TABLES
+) -> None:
     """Fail before any work is done or recorded."""
     if output is None:
         return
@@ -140,21 +183,28 @@ def check_output(output: Path | None, force: bool, source: Path) -> None:
         raise click.ClickException(
             f"{output} already exists. Choose another name, or give --force."
         )
+    if re.fullmatch(r"\.[a-z][a-z0-9]*", kind := output.suffix.lower()) and kind not in (
+        *suffixes,
+        *_PLAIN,
+    ):
+        raise click.ClickException(
+            f"Cannot write {output} as {kind[1:].upper()}. End its name in {' or '.join(suffixes)}."
+        )
     if not output.parent.is_dir():
         raise click.ClickException(f"There is no folder {output.parent}.")
 
 
-def say(lines: Iterable[str]) -> None:
-    for line in lines:
-        click.echo(line, err=True)
-
-
-def emit(frame: pd.DataFrame, output: Path | None = None, force: bool = False) -> None:
+def emit(
+    frame: pd.DataFrame,
+    output: Path | None = None,
+    force: bool = False,
+    others: Sheets | None = None,
+) -> None:
     """To the file; or aligned on a terminal; or as UTF-8 CSV down a pipe."""
     from bts_red.tables.writing import to_csv, write_table
 
     if output is not None:
-        write_table(frame, output, force)
+        write_table(frame, output, force, others)
         say([f"Wrote {counted(len(frame), 'row')} to {output}."])
     elif sys.stdout.isatty() and len(frame):
         click.echo(frame.to_string(index=False, na_rep="", float_format="{:.7g}".format))

@@ -12,6 +12,7 @@ import click
 from bts_red.cli import shared
 from bts_red.cli.expressions import parse_constraint, parse_limits
 from bts_red.cli.files import file_options, response_name
+from bts_red.cli.sections import Sectioned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,15 +21,16 @@ if TYPE_CHECKING:
     from bts_red.study.results import Observations, Request
 
 
-@click.command()
+@click.command(cls=Sectioned)
 @file_options
 @click.option("--budget", required=True, type=int, help="The replicates in the next round.")
 @click.option("--minimize", is_flag=True, help="Seek the lowest response.")
+@click.option("--target", type=float, help="Seek this value of the response.")
 @click.option(
     "--objective",
     "objectives",
     multiple=True,
-    metavar="NAME=max|min",
+    metavar="NAME=max|min|X",
     callback=shared.split_pairs,
     help="In place of --response, one of two to four objectives.",
 )
@@ -99,9 +101,20 @@ def suggest(
     from bts_red.study.results import Request
 
     shared.check_output(output, force, options["file"])
+    response = response or ["value"] * bool(options["layout"] and not objectives)
     if bool(response) == bool(objectives):
         raise click.UsageError("Give exactly one of --response and --objective.")
-    method = ("budget", "omega", "setup_cost", "max_conditions", "n_min", "n_max", "seed", "family")
+    method = (
+        "budget",
+        "omega",
+        "setup_cost",
+        "max_conditions",
+        "n_min",
+        "n_max",
+        "seed",
+        "family",
+        "target",
+    )
     settings = {name: value for name in method if (value := options.pop(name)) is not None}
     responses = (
         {response_name(response): response}
@@ -117,16 +130,20 @@ def suggest(
     rules = [parse_constraint(text, list(specs)) for text in constraints]
     rules += _describe_search(results.conditions, specs, keep_totals=not no_mixture)
     settings |= (
-        {"response": response_name(response)} if response else {"objectives": dict(objectives)}
+        {"response": response_name(response)}
+        if response
+        else {"objectives": {k: _direction(v) for k, v in objectives}}
     )
     settings |= {
         "factors": specs,
         "maximize": not minimize,
         "limits": limited,
         "constraints": rules,
+        "covariates": options["covariates"],
+        "out_of": results.out_of,
     }
     design = Design.parse(make_settings(settings | {"robust": not no_robust}))
-    design = replace(design, block=options["block"])  # which may be a factor too
+    design = replace(design, block=results.block)  # which may be a factor too
     _plan(design, results.observations, device, Request(fixed=dict(fixed)), output, force)
 
 
@@ -140,7 +157,7 @@ def _plan(
 ) -> None:
     from bts_red.campaign.views import counts_frame
     from bts_red.study.answers import Answer
-    from bts_red.study.notes import data_notes
+    from bts_red.study.notes import best_so_far, data_notes
     from bts_red.study.rounds import plan
     from bts_red.study.spending import spending_notes
     from bts_red.study.study import Study
@@ -149,8 +166,16 @@ def _plan(
     planned = plan(study, 1, (), None, request)
     runs = [condition for condition, n in zip(planned.conditions, planned.counts) for _ in range(n)]
     shared.emit(counts_frame(runs, design.space), output, force)
-    notes = [*Answer.of(study).cautions(), *data_notes(study, "widen it with --range")]
+    answer = Answer.of(study)
+    notes = [*best_so_far(answer), *answer.cautions(), *data_notes(study, "widen it with --range")]
     shared.say([*notes, *spending_notes(design, runs)])
+
+
+def _direction(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _spelled(name: str, responses: Mapping[str, list[str]]) -> str:
@@ -164,11 +189,12 @@ def _describe_search(
     conditions: pd.DataFrame, specs: dict[str, dict[str, Any]], keep_totals: bool
 ) -> list[dict[str, Any]]:
     """Say what will be searched, and return the constraints that keep the totals of mixtures."""
-    from bts_red.factors.inference import describe_factor
+    from bts_red.factors.inference import describe_factor, with_zero_level
     from bts_red.factors.mixtures import describe_mixture, find_mixtures, keep_total
 
     mixtures = list(find_mixtures(conditions)) if keep_totals else []
     rules = [keep_total(specs, *mixture) for mixture in mixtures]
+    specs.update({name: with_zero_level(spec, conditions[name]) for name, spec in specs.items()})
     shared.say(["Searching (override with --range, --levels, --log, --linear or --categorical):"])
     shared.say(f"  {name}: {describe_factor(spec)}" for name, spec in specs.items())
     shared.say(
@@ -199,7 +225,11 @@ def _factor_settings(
         if not name or len(numbers) not in (2, 3):
             raise click.BadParameter(f"{text!r} is not NAME=LOW:HIGH[:STEP].", param_hint="--range")
         (name,) = among(numeric, "--range", [name])
-        scale = {"log": True} if specs[name].get("log") and numbers[0] > 0 else {}
+        scale = (
+            {"log": True}
+            if specs[name].get("log") and (numbers[0] > 0 or specs[name]["low"] == numbers[0])
+            else {}
+        )
         specs[name] = with_few_digits(dict(zip(("low", "high", "step"), numbers)) | scale)
     for name in among(numeric, "--levels", levels):
         specs[name] = {

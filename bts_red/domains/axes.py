@@ -1,6 +1,5 @@
 """Axes and the unit cube on which models work. Tensors here are float64."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,8 +21,8 @@ def to_unit(axis: Axis, values: Tensor) -> Tensor:
         return torch.from_numpy(axis.code).to(values.device)[values.long()]
     if axis.log:
         # A control may have none of a log-scaled factor. It lies one range below the rest.
-        unit = (values / axis.low).log() / (math.log(axis.high / axis.low) or 1.0)
-        return unit.where(values > 0, -1.0)[..., None]
+        unit = ((values + axis.lift) / (axis.low + axis.lift)).log() / (axis.folds or 1.0)
+        return unit.where(values + axis.lift > 0, -1.0)[..., None]
     return ((values - axis.low) / (axis.high - axis.low or abs(axis.low) or 1.0))[..., None]
 
 
@@ -33,7 +32,7 @@ def from_unit(axis: Axis, U: Tensor) -> Tensor:
         code = torch.from_numpy(axis.code).to(U.device)
         return (U @ code.mT - code.square().sum(1) / 2).argmax(-1).double()
     if axis.log:
-        return axis.low * (U[..., 0] * math.log(axis.high / axis.low)).exp()
+        return (axis.low + axis.lift) * (U[..., 0] * axis.folds).exp() - axis.lift
     return axis.low + U[..., 0] * (axis.high - axis.low)
 
 

@@ -44,6 +44,16 @@ class Axis:
     def is_coded(self) -> bool:
         return self.categorical and self.size + self.retired > CODE_WIDTH
 
+    @property
+    def lift(self) -> float:
+        """What a log scale adds to each value first, so that a level of zero has a place on it."""
+        return self.levels[1] / 2 if self.log and self.levels and self.low == 0 else 0.0
+
+    @property
+    def folds(self) -> float:
+        """The length of a log scale."""
+        return math.log((self.high + self.lift) / (self.low + self.lift))
+
     @cached_property
     def code(self) -> np.ndarray:
         """Each category's columns. Any two categories are about √2 apart.
@@ -64,5 +74,7 @@ class Axis:
         if self.categorical:
             return values
         if self.log:
-            return np.log(values.clip(1e-300) / self.low) / (math.log(self.high / self.low) or 1.0)
+            return np.log((values + self.lift).clip(1e-300) / (self.low + self.lift)) / (
+                self.folds or 1.0
+            )
         return (values - self.low) / (self.high - self.low or abs(self.low) or 1.0)

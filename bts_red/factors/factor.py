@@ -59,8 +59,12 @@ class Factor:
             if kind == "low"
             else cls._listed(name, kind, spec[kind], log)
         )
-        if log and not (factor.is_numeric and factor.axis.low > 0):
-            raise InputError(f"Factor {name!r} must be positive for a log scale, got {spec!r}.")
+        from_zero = kind == "levels" and factor.axis.low == 0 < factor.axis.high
+        if log and not (factor.is_numeric and (factor.axis.low > 0 or from_zero)):
+            raise InputError(
+                f"Factor {name!r} must be positive for a log scale, got {spec!r}. To have zero "
+                "too, list `levels`, such as [0, 0.01, 0.03, 0.1, 0.3, 1]."
+            )
         past = [spec["past"]] if "past" in spec else []
         if kind == "categories":
             factor = factor._also([*spec.get("retired", ()), *past, *controls])  # noqa: SLF001
@@ -142,6 +146,11 @@ class Factor:
         """Whether its values are quantities, which can lie between levels and in constraints."""
         return self.values is None or self.axis.levels is not None
 
+    @property
+    def placed(self) -> list[Any]:
+        """Values that have a place even if a log scale has none for them."""
+        return [value for value in (*self.controls, self.past, self.axis.low) if value is not None]
+
     def number(self, value: Any) -> float:
         """The place of `value` on the axis."""
         return float(value) if self.is_numeric else self._index[label(value)]
@@ -166,8 +175,7 @@ class Factor:
         """This factor's column, with None for a blank."""
         if self.is_numeric:
             numbers = table.quantities(self.name, blanks=True)
-            known_values = [value for value in (*self.controls, self.past) if value is not None]
-            if self.axis.log and (bad := (numbers <= 0) & ~np.isin(numbers, known_values)).any():
+            if self.axis.log and (bad := (numbers <= 0) & ~np.isin(numbers, self.placed)).any():
                 row = int(bad.argmax())
                 raise table.error(row, self.name, f"{numbers[row]:g} has no place on a log scale.")
             whole = self._is_whole

@@ -8,6 +8,8 @@ import pandas as pd
 
 from bts_red._words import listed
 
+_LEVELS_A_DECADE = 8  # each a third above the last
+
 
 def infer_factor(column: pd.Series) -> dict[str, Any]:
     """Categories for text, and else the observed range."""
@@ -17,7 +19,8 @@ def infer_factor(column: pd.Series) -> dict[str, Any]:
     low, high = float(values[0]), float(values[-1])
     spec: dict[str, Any] = {"low": low, "high": high}
     # Values spread over two decades, and more evenly in logs, were meant on a log scale.
-    if low > 0 and high >= 100 * low and np.median(values) < (low + high) / 5:
+    doses = values[values != 0]
+    if len(doses) and 0 < 100 * doses[0] <= high and np.median(doses) < (doses[0] + high) / 5:
         spec["log"] = True
     if (values == values.round()).all() and high - low < 1e15:
         spec["integer"] = True
@@ -31,6 +34,26 @@ def infer_factor(column: pd.Series) -> dict[str, Any]:
     return with_few_digits(spec)
 
 
+def with_zero_level(spec: dict[str, Any], column: pd.Series) -> dict[str, Any]:
+    """A log-scaled range from zero, as levels: zero, and then from the least value in `column`."""
+    if not (spec.get("log") and spec.get("low") == 0 and (column > 0).any() and spec["high"] > 0):
+        return spec
+    seen, high = column[(column > 0) & (column <= spec["high"])].unique(), spec["high"]
+    least = min(seen, default=high / 100)
+    count = min(math.ceil(_LEVELS_A_DECADE * math.log10(high / least)), 200) + 1
+    levels = np.array([float(f"{value:.2g}") for value in np.geomspace(least, high, count)])
+    if step := spec.get("step", 1 if spec.get("integer") else None):
+        levels = np.array([float(f"{round(value / step) * step:.12g}") for value in levels])
+    kept = {
+        0,
+        high,
+        least,
+        *levels[(levels > least) & (levels < high)],
+        *seen[: len(seen) * (len(seen) <= count)],
+    }
+    return {"levels": sorted(map(int if spec.get("integer") else float, kept)), "log": True}
+
+
 def with_few_digits(spec: dict[str, Any]) -> dict[str, Any]:
     """A range without steps, limited to three significant digits, or more if it is narrow."""
     low, high = spec["low"], spec["high"]
@@ -41,6 +64,9 @@ def with_few_digits(spec: dict[str, Any]) -> dict[str, Any]:
 
 
 def describe_factor(spec: dict[str, Any]) -> str:
+    if spec.get("log") and spec.get("levels", [1])[0] == 0:
+        _, *doses = spec["levels"]
+        return f"0, and {len(doses)} levels from {doses[0]:g} to {doses[-1]:g}, on a log scale"
     for kind in ("categories", "levels"):
         if kind in spec:
             return f"{kind} {listed(list(map(str, spec[kind])), 40, ', ')}"

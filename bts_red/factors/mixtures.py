@@ -1,5 +1,6 @@
 """Columns that always add up to one total: the parts of a blend, or one choice coded as 0 and 1."""
 
+import math
 from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
@@ -32,8 +33,10 @@ def keep_total(specs: dict[str, dict[str, Any]], parts: list[str], total: float)
     for spec in ranges:
         spec.pop("log", None)
         if len(set(steps)) > 1:
-            spec.pop("integer", None)
-            spec["step"] = min(filter(None, steps))
+            step = spec["step"] = min(filter(None, steps))
+            spec["low"] = float(f"{math.ceil(spec['low'] / step - 1e-9) * step:.12g}")
+            for key in ("integer", "digits"):
+                spec.pop(key, None)
     return {"weights": dict.fromkeys(parts, 1), "equals": total}
 
 

@@ -12,7 +12,7 @@ from bts_red._checks import InputError
 from bts_red._pooling import Sums, group_rows, total
 from bts_red._tensors import check_points
 from bts_red.data import ReplicateData, rows_of
-from bts_red.models.effects.shifts import Shifts
+from bts_red.models.effects.shifts import Adjustment, Shifts
 from bts_red.models.gp.stock import Posterior
 from bts_red.models.likelihood.noise import Noise
 from bts_red.models.likelihood.rates import Failures
@@ -54,6 +54,7 @@ class Belief:
     data: ReplicateData | None = None
     run: RunModel = RunModel()  # noqa: RUF009
     shifts: Shifts | None = None
+    adjustments: tuple[Adjustment, ...] = ()
     failures: Failures = Failures()  # noqa: RUF009
     copies: float = 0.0
     fitted: Fitted | None = None
@@ -108,6 +109,17 @@ class Belief:
         whole = self.run.variance(latent, noise) + shared * self.run.noise_is_given
         return (shared / whole).clamp(self.copies, 1.0)
 
+    def failing(self, X: Tensor) -> Tensor:
+        """The chance that a run fails at `m x d` points, or the share that did there if higher."""
+        chance = self.failures.probability(X)
+        if self.data is None or (rows := rows_of(self.data)).succeeded.all():
+            return chance
+        distinct, group = group_rows(torch.cat([rows.X.to(X), X]))
+        runs, failed = (
+            total(n, group[rows.group], len(distinct)) for n in (rows.n, rows.n * rows.mean.isnan())
+        )
+        return chance.maximum((failed / (runs + 0.5))[group[len(rows.X) :]])
+
     def expecting(self, X_pending: Tensor | None) -> Belief:
         """The belief once one replicate at each row of `X_pending` has come in as predicted.
 
@@ -144,28 +156,6 @@ class Beliefs:
     @property
     def span(self) -> Tensor:
         return self.each[0].span
-
-    @property
-    def failures(self) -> Failures:
-        """A run that fails has no response at all, so the most complete response knows best."""
-        return self._most_complete.failures
-
-    def failing(self, X: Tensor) -> Tensor:
-        """The chance that a run fails at `m x d` points, or the share that did there if higher."""
-        chance, data = self.failures.probability(X), self._most_complete.data
-        if data is None or (rows := rows_of(data)).succeeded.all():
-            return chance
-        distinct, group = group_rows(torch.cat([rows.X.to(X), X]))
-        runs, failed = (
-            total(n, group[rows.group], len(distinct)) for n in (rows.n, rows.n * rows.mean.isnan())
-        )
-        return chance.maximum((failed / (runs + 0.5))[group[len(rows.X) :]])
-
-    @property
-    def _most_complete(self) -> Belief:
-        return max(
-            self.each, key=lambda belief: 0 if belief.data is None else int(belief.data.n.sum())
-        )
 
     def expecting(self, X_pending: Tensor | None) -> Beliefs:
         return replace(self, each=tuple(belief.expecting(X_pending) for belief in self.each))

@@ -9,11 +9,11 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from bts_red._device import fetch, in_chunks
-from bts_red.models.belief import Belief
+from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.gp.stock import Posterior
 from bts_red.models.likelihood.noise import LogNoise, VarianceNoise
 
-_MARGINAL_DRAWS = 1024
+MARGINAL_DRAWS = 1024
 # Draws are of f, the noise, the odds of an accident, the overall level and the blame for accidents.
 # Each has a mirror image, so that negating the response changes no chance.
 _MIRROR = np.array([-1, 1, 1, -1, 1])
@@ -59,27 +59,42 @@ def variance_quantiles(belief: Belief, X: Tensor, z: np.ndarray) -> Tensor:
     return belief.run.variance(noise, noise).expand(len(z), -1)
 
 
+def independent_means(beliefs: Beliefs, X: Tensor, num: int) -> Tensor:
+    """`num x m x responses` draws of the mean responses, for use at each point alone."""
+    normals = torch.from_numpy(_normals(num, len(beliefs.each))).to(X.device)
+    return torch.stack([_draws(b, X, normals[j], 0) for j, b in enumerate(beliefs.each)], -1)
+
+
+def at_scores(draws: Tensor, z: np.ndarray) -> Tensor:
+    """The quantiles of `draws` along their first dimension, where a normal's are `z`."""
+    ranks = (ndtr(z) * len(draws)).astype(int).clip(max=len(draws) - 1)
+    return draws.sort(0).values[torch.from_numpy(ranks).to(draws.device)]
+
+
 def _by_draws(belief: Belief, X: Tensor, z: np.ndarray, which: int) -> Tensor:
     """Where several latent functions bear on a quantity, its quantiles have no closed form."""
-    normals, run, parts = torch.from_numpy(_normals()).to(X.device), belief.run, []
-    ranks = (ndtr(z) * _MARGINAL_DRAWS).astype(int).clip(max=_MARGINAL_DRAWS - 1)
-    for part in in_chunks(X, _MARGINAL_DRAWS):
-        mean, variance = belief.latent.moments(part)
-        latent, risk = mean + variance.sqrt() * normals[0], None
-        if (odds := belief.odds(part)) is not None:
-            risk = run.risk(odds.mean + odds.variance.sqrt() * normals[2], odds.mean, normals[4])
-        if which:
-            values = run.variance(latent, belief.noise.upper_bound(part, normals[1]), risk)
-        else:
-            values = run.mean(latent, risk) + run.level_doubt**0.5 * normals[3]
-        parts.append(values.expand_as(latent).sort(0).values[torch.from_numpy(ranks).to(X.device)])
-    return torch.cat(parts, 1)
+    normals = torch.from_numpy(_normals(MARGINAL_DRAWS, 1)[0]).to(X.device)
+    parts = in_chunks(X, MARGINAL_DRAWS)
+    return torch.cat([at_scores(_draws(belief, part, normals, which), z) for part in parts], 1)
+
+
+def _draws(belief: Belief, X: Tensor, normals: Tensor, which: int) -> Tensor:
+    """Of the mean or, if `which` is 1, of σ²."""
+    (mean, variance), run = belief.latent.moments(X), belief.run
+    latent, risk = mean + variance.sqrt() * normals[0], None
+    if (odds := belief.odds(X)) is not None:
+        risk = run.risk(odds.mean + odds.variance.sqrt() * normals[2], odds.mean, normals[4])
+    if which:
+        return run.variance(latent, belief.noise.upper_bound(X, normals[1]), risk).expand_as(latent)
+    return run.mean(latent, risk) + run.level_doubt**0.5 * normals[3]
 
 
 @cache
-def _normals() -> np.ndarray:
-    half = ndtri(qmc.Sobol(len(_MIRROR), seed=0).random(_MARGINAL_DRAWS // 2))
-    return np.concatenate([half, half * _MIRROR]).T[..., None].copy()
+def _normals(num: int, responses: int) -> np.ndarray:
+    """`responses x kinds x num x 1`."""
+    mirror = np.tile(_MIRROR, responses)
+    half = ndtri(qmc.Sobol(len(mirror), seed=0).random(num // 2))
+    return np.concatenate([half, half * mirror]).T.reshape(responses, -1, num, 1).copy()
 
 
 def _correlated(gp: Posterior, X: Tensor, normals: np.ndarray) -> Tensor:

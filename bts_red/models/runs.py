@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from bts_red._checks import InputError
-from bts_red._pooling import Sums, pool
-from bts_red.data import ReplicateData, rows_of
+from bts_red._pooling import Sums, group_rows, pool
+from bts_red.data import Details, ReplicateData, rows_of
 
 MAX_BLOCKS = 2000
 
@@ -28,6 +28,7 @@ class Runs:
         block: `cells x kinds` indices into `labels`, for each kind that has two blocks or more.
         labels: `k x 2`: each block's column in the user's `block`, and its number there.
         in_one_block: Whether the rows name their block, and it is the same for all.
+        details: Each cell's. A row that has any is a cell of its own.
     """
 
     X: Tensor
@@ -38,6 +39,7 @@ class Runs:
     block: Tensor
     labels: Tensor
     in_one_block: bool
+    details: Details
 
     @classmethod
     def of(cls, data: ReplicateData, blocks: bool = True) -> Runs:
@@ -61,7 +63,26 @@ class Runs:
                 "a group of runs, such as a plate or a day."
             )
         in_one_block = kinds > 0 and not len(labels)
-        return cls(data.X, row, cell, rows.sums.at(row), condition, block, labels, in_one_block)
+        sums, details = rows.sums.at(row), rows.details.at(row)
+        if not blocks:
+            details = details._replace(place=details.place[:, :0], covariates=details.place[:, :0])
+        if any(matrix.shape[1] for matrix in details):
+            cell, parent, member = _set_apart(cell, sums.mean, details)
+            condition, block, details = condition[parent], block[parent], details.at(member)
+        else:
+            details = Details.none(block)
+        return cls(data.X, row, cell, sums, condition, block, labels, in_one_block, details)
+
+    @cached_property
+    def side(self) -> Tensor | None:
+        """On which side of its value each cell's truth lies, if any is censored."""
+        censored = self.details.censored
+        return censored[:, 0] if censored.shape[1] and censored.any() else None
+
+    def miss(self, expected: Tensor) -> Tensor:
+        """How far each row lies from what is `expected`: not at all, if both are past its limit."""
+        gap = self.sums.mean - expected
+        return gap if self.side is None else gap.where(gap * self.side[self.cell] >= 0, 0.0)
 
     @cached_property
     def group(self) -> Tensor:
@@ -91,6 +112,16 @@ class Runs:
         kept = trust.nonzero()[:, 0]  # the others may be large enough to ruin any sum
         weighted = Sums(trust * n, mean, trust * squares, trust * (dof + 1) - 1)
         return pool(weighted.at(kept), group[kept], size)
+
+
+def _set_apart(cell: Tensor, y: Tensor, details: Details) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's new cell, and each new cell's parent and a row of it."""
+    known = torch.cat(details, 1).nan_to_num()
+    apart = known.any(1) | bool(details.covariates.shape[1])
+    index = torch.arange(len(cell), device=cell.device)
+    # The index comes last, so that the cells' order does not depend on that of the rows.
+    keys, new = group_rows(torch.column_stack([cell.double(), known, y * apart, index * apart]))
+    return new, keys[:, 0].long(), index.new_zeros(len(keys)).index_put((new,), index)
 
 
 def resolution(values: np.ndarray) -> float:

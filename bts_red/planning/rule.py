@@ -89,7 +89,7 @@ class Rule:
         mean, sd = score_moments(self._beliefs, goal, X)
         open_question = (mean.abs() < _DOUBT * sd).double()
         open_question[: goal.num_objectives] = 1.0
-        bearing = torch.from_numpy(np.abs(goal.matrix[:, :m]) + np.abs(goal.matrix[:, m:]))
+        bearing = torch.from_numpy(np.abs(goal.slopes[:, :m]) + np.abs(goal.slopes[:, m:]))
         return (bearing.to(X.device).mT @ open_question > 0).double()
 
     def _choose(self, belief: Belief, picks: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def book_scouts(
 ) -> None:
     """Each gets `n` runs. `picks` are what the round would run instead.
 
-    With several objectives, one takes its turn.
+    With several objectives, one takes its turn. One that is not linear gets none.
     """
     size, k = len(beliefs.each), stream.host.integers(goal.num_objectives)
     j = int(np.abs(goal.matrix[k, :size]).argmax())
@@ -65,7 +65,7 @@ def book_scouts(
     floors[: goal.num_objectives] = goal.reference or np.nan
     floors[k] = np.nan
     odds = _ODDS / len(X) * (~(scores[:, : len(X)] < stream.put(floors)[:, None]).any(0)).double()
-    odds = odds * (beliefs.failures.excess(X) < _RISK)
+    odds = odds * (goal.risk(beliefs, X) < _RISK)
     chance = (support + odds.log()).clamp_max(300).exp()
     chance = chance / (1 + chance.sum())
     where, before = (weights / (weights.sum() + 1e-300) for weights in (chance, odds))

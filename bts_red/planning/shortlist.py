@@ -76,14 +76,16 @@ def look_ahead(
         X,
         num_picks,
         scores=goal.estimate(beliefs, X),
-        risk=beliefs.failures.excess(X),
+        risk=goal.risk(beliefs, X),
+        bends=goal.bends(beliefs, X).slopes,
         covariance=covariance,
         noise=noise,
         slope=slope,
         shift=shift,
         kinship=kinship,
     )
-    slopes = [np.outer(goal.matrix[:, column], row) for column, row in zip(columns, host.slope)]
+    by_quantity = goal.matrix[..., None] + np.hstack([host.bends, 0 * host.bends])
+    slopes = [by_quantity[:, column] * row for column, row in zip(columns, host.slope)]
     channels = list(map(Channel, host.covariance, host.noise, slopes, host.shift, host.kinship))
     return host, Lookahead(host.scores, channels, goal, rng)
 

@@ -13,15 +13,18 @@ from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
 from bts_red._words import counted, rounded, show
-from bts_red.campaign.campaign import Campaign, study_of
+from bts_red.campaign.campaign import Campaign, state_of, study_of
+from bts_red.campaign.views import status_frame
 from bts_red.report import plots
-from bts_red.report.summaries import LEVEL, cross_validate, importance
+from bts_red.report.advice import WIDEN, change_sentences, next_steps, noise_matters
+from bts_red.report.blocks import MAX_PLATES, plot_plates, plot_shifts
+from bts_red.report.summaries import cross_validate, importance
 from bts_red.report.surface import plot_surface
-from bts_red.study.answers import Answer, block_shifts, wild_values
-from bts_red.study.notes import answer_notes, data_notes
+from bts_red.study.answers import Answer, wild_values
+from bts_red.study.notes import LEADING, LEVEL, answer_notes, data_notes
 from bts_red.tables.writing import write_file
 
-_LEADERS = 10
+_UNFOLDED = 12  # leaders; the others are a click away
 
 
 def write_report(
@@ -31,7 +34,7 @@ def write_report(
     factors: Sequence[str] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write the recommendation with its notes, the leaders and the plots to `path`.
+    """Write what to do next, the recommendation, the leaders and the plots to `path`.
 
     Args:
         campaign: A campaign with at least one result.
@@ -44,12 +47,18 @@ def write_report(
     figures = {
         "surface": plot_surface(campaign, factors),
         "progress": plots.plot_progress(campaign),
-        "tradeoff": plots.plot_tradeoff(campaign),
+        "tradeoff": plots.plot_tradeoff(campaign) if noise_matters(study) else None,
+        "shifts": plot_shifts(study),
+        "plates": plot_plates(study),
         "validation": plots.plot_cross_validation(campaign),
     }
     if len(study.responses) > 1 or any("max_sd" in limit for limit in targets.limits.values()):
         figures["front"] = plots.plot_front(campaign)
-    row, shown = standing.chosen[0], max(_LEADERS, len(standing.chosen))
+    row, several = standing.chosen[0], len(targets.objectives) > 1
+    shown = standing.chosen if several else standing.leaders(LEADING)
+    with state_of(campaign) as state:
+        status = status_frame(state.records, excluded=True)
+    steps = list(next_steps(answer, status["pending"].sum()))
     mean, sem, variance, _ = (values[0, row] for values in standing.estimates)
     low, high = standing.interval(standing.chosen[:1], LEVEL)[:, 0, 0]
     templates = Environment(loader=PackageLoader("bts_red.report", "."), autoescape=True)
@@ -66,19 +75,21 @@ def write_report(
             "n": counted(standing.counts()[row], "replicate"),
         },
         condition=dict(zip(study.space.names, answer.best)),
-        front=len(standing.chosen),
+        steps=steps,
+        unfolded=_UNFOLDED,
+        most_plates=MAX_PLATES,
         cautions=[*answer.cautions(), *filter(None, [cross_validate(study, main).warning])],
-        answer_notes=answer_notes(answer),
-        data_notes=data_notes(study),
-        leaders=_leaders(answer, standing.order[:shown]),
+        answer_notes=[note for note in answer_notes(answer) if note not in steps],
+        data_notes=[
+            note.replace("`", "") for note in data_notes(study, WIDEN) if note not in steps
+        ],
+        leaders=_leaders(answer, shown),
         tested=len(study.tested),
         importance={name: importance(study, name) for name in study.responses},
-        status=campaign.status(),
+        status=status,
         wild=wild_values(study),
-        shifts=block_shifts(study),
-        block=study.design.block or "block",
-        changes=campaign.changes(),
-        images={name: _embed(figure) for name, figure in figures.items()},
+        changes=list(change_sentences(campaign.changes())),
+        images={name: _embed(figure) for name, figure in figures.items() if figure},
     )
     write_file(page.encode(), Path(path), overwrite)
 

@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from bts_red._checks import InputError
 from bts_red.campaign.campaign import Campaign, study_of
 from bts_red.report.figure import BLUE, GREY, RED, RING, NotebookFigure, new_figure, plain
-from bts_red.report.summaries import LEVEL, chosen_response, cross_validate, progress
+from bts_red.report.summaries import chosen_response, cross_validate, progress
 from bts_red.study.answers import Answer
+from bts_red.study.notes import LEVEL
 
 _MAX_PANELS = 6
 
@@ -53,9 +54,13 @@ def plot_progress(campaign: Campaign, *, response: str | None = None) -> Figure:
             marker="x",
             label="wild, not to scale",
         )
+    if name in study.targets.aims:
+        axes.axhline(
+            study.targets.aims[name], color="black", linestyle="--", linewidth=1, label="target"
+        )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set(xlabel="round", ylabel=plain(name))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 
@@ -65,7 +70,7 @@ def plot_tradeoff(campaign: Campaign, *, response: str | None = None) -> Figure:
     name, standing = chosen_response(study, response), Answer.of(study).standing
     study.belief(name)
     mean, _, variance, _ = (values[study.responses.index(name)] for values in standing.estimates)
-    sign, sd = 1 if study.targets.objectives.get(name, True) else -1, np.sqrt(variance)
+    merit, sd = study.targets.merit(name, mean), np.sqrt(variance)
     barred = np.where(
         standing.eligible if standing.eligible.any() else standing.allowed, 0, -np.inf
     )
@@ -73,7 +78,7 @@ def plot_tradeoff(campaign: Campaign, *, response: str | None = None) -> Figure:
     odds = np.geomspace(1e-3, 1e3, 200) * (np.ptp(variance) or 1) / (np.ptp(mean) or 1)
     winners: dict[int, float] = {}
     for omega in [*(odds / (1 + odds)), 1.0]:
-        score = sign * omega * mean - (1 - omega) * variance
+        score = omega * merit - (1 - omega) * variance
         winners.setdefault(int((score + barred).argmax()), omega if winners else 0.0)
     rows = list(winners)
     axes.scatter(sd, mean, 14, GREY, alpha=0.6, label="tested conditions")

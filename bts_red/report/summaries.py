@@ -13,9 +13,9 @@ from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition
 from bts_red.models.draws import interval
 from bts_red.models.gp.exact import ExactPosterior
+from bts_red.study.notes import LEVEL
 from bts_red.study.study import Study
 
-LEVEL = 0.95  # of every interval in the report
 _MAX_REFITS = 12
 _BASES = 32
 
@@ -108,8 +108,9 @@ def progress(study: Study, name: str) -> pd.DataFrame:
         then = study if number == numbers[-1] else study.until(number)
         if set(then.responses) & set(study.targets.objectives):
             standing, j = then.standing(), then.responses.index(name)
-            sign = 1 if study.targets.objectives.get(name, True) else -1
-            row = max(standing.chosen, key=lambda row: sign * standing.estimates.mean[j, row])
+            row = standing.chosen[
+                study.targets.merit(name, standing.estimates.mean[j, standing.chosen]).argmax()
+            ]
             ends = standing.interval(np.array([row]), LEVEL)[:, j, 0]
             rows.append((number, standing.estimates.mean[j, row], *ends))
     return pd.DataFrame(rows, columns=["round", "mean", "low", "high"])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.scale import SymmetricalLogScale
 
 from bts_red._checks import InputError
 from bts_red.campaign.campaign import Campaign, study_of
@@ -116,7 +117,8 @@ def _choose_columns(study: Study, name: str, factors: Sequence[str] | None) -> l
 def _label(axes: Axes, side: str, factor: Factor, ticks: list[float]) -> None:
     settings: dict[str, Any] = {"label": plain(factor.name)}
     if factor.axis.log:
-        settings["scale"] = "log"
+        lift = factor.axis.lift
+        settings["scale"] = SymmetricalLogScale(None, linthresh=2 * lift) if lift else "log"
         if len(ticks) > 1:
             settings["lim"] = ticks[0] / 1.05, ticks[-1] * 1.05
     if not factor.is_numeric and len(ticks) <= _MAX_LABELS:

@@ -1,6 +1,6 @@
-"""What is sought: scores that are linear in the responses' means and variances."""
+"""What is sought: scores of the responses' means and variances, most often linear ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +10,13 @@ import torch
 from torch import Tensor
 
 from bts_red._checks import check_number, check_option
+from bts_red._device import in_chunks
 from bts_red.models.belief import Beliefs
+from bts_red.models.draws import independent_means
+from bts_red.models.likelihood.rates import Failures
+
+Curve = Callable[[Tensor, Tensor], Tensor]  # of `... x m` means at `... x d` points, giving `...`
+_DRAWS = 256
 
 
 class Limit(NamedTuple):
@@ -18,6 +24,28 @@ class Limit(NamedTuple):
 
     weights: tuple[float, ...]
     bound: float
+
+
+class Bends(NamedTuple):
+    """The posterior of what the curves add to each score, at `p` points.
+
+    `slopes` are `scores x m x p`: those of the straight lines in the means that have its variance.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    slopes: Tensor
+
+
+@dataclass(frozen=True)
+class Nearness:
+    """The curve of an objective that is to hit a `target` with one `response`."""
+
+    response: int
+    target: float
+
+    def __call__(self, means: Tensor, X: Tensor) -> Tensor:
+        return -(means[..., self.response] - self.target).abs()
 
 
 @dataclass(frozen=True)
@@ -30,6 +58,8 @@ class Goal:
         objectives: For each, its weight on each response.
         reference: For each objective, the h below which a condition is of no interest, or NaN.
         probability: How sure a recommendation must be to meet the limits.
+        curves: Pairs of a score's place and a function, which stands in for its weighted sum of
+            means. The weights are then its typical slopes, and still carry the noise.
     """
 
     omega: float = 1.0
@@ -40,6 +70,7 @@ class Goal:
     limits: tuple[Limit, ...] = ()
     reference: tuple[float, ...] | None = None
     probability: float = 0.95
+    curves: tuple[tuple[int, Curve], ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "omega", check_number("omega", self.omega, high=1.0))
@@ -53,15 +84,37 @@ class Goal:
         return len(self.objectives)
 
     @cached_property
-    def matrix(self) -> np.ndarray:
+    def slopes(self) -> np.ndarray:
         """`scores x 2m`: the objectives and then the limits, on the means and the variances."""
         weights = np.array(self.objectives) * (1 if self.maximize else -1)
         rows = np.hstack([self.omega * weights, (self.omega - 1) * weights**2])
         return np.vstack([rows, *(-np.array(limit.weights) for limit in self.limits)])
 
     @cached_property
+    def matrix(self) -> np.ndarray:
+        """The `slopes` of the linear part alone."""
+        matrix = self.slopes.copy()
+        matrix[[score for score, _ in self.curves], : len(self.objectives[0])] = 0
+        return matrix
+
+    @cached_property
     def offset(self) -> np.ndarray:
         return np.array([0.0] * self.num_objectives + [limit.bound for limit in self.limits])
+
+    @cached_property
+    def needed(self) -> list[int]:
+        """The responses that the objectives need. A run without one of them has failed."""
+        return [j for j, weights in enumerate(zip(*self.objectives)) if any(weights)]
+
+    def failures(self, beliefs: Beliefs) -> list[Failures]:
+        """Those of the `needed` responses that fail more in some places than in others."""
+        each = (beliefs.each[j].failures for j in self.needed)
+        return [failures for failures in each if failures.log_odds is not None]
+
+    def risk(self, beliefs: Beliefs, X: Tensor) -> Tensor:
+        """The chance of failing at `p x d` points, for a reason that others do not have."""
+        risks = [failures.excess(X) for failures in self.failures(beliefs)]
+        return torch.stack(risks).amax(0) if risks else torch.zeros_like(X[:, 0])
 
     def referring_to(self, means: np.ndarray, beliefs: Beliefs) -> "Goal":
         """With the reference point at these values of the objectives, and at typical noise."""
@@ -78,7 +131,7 @@ class Goal:
         return any(map(self.needs_variance, range(len(self.objectives[0]))))
 
     def mix(self, quantities: Sequence[Tensor | None], shifted: bool = True) -> list[Tensor]:
-        """The scores from the `2m` quantities, where None stands for one that no score needs.
+        """The scores' linear parts from the `2m` quantities. None is one that no score needs.
 
         Unless `shifted`, it leaves out the limits' bounds, as is right for gradients.
         """
@@ -90,19 +143,47 @@ class Goal:
             scores.append(score + offset if offset and shifted else score)
         return scores
 
+    def bend(self, means: Tensor, X: Tensor) -> Tensor:
+        """`scores x ...`: what the curves add to those, for `... x m` means at points `X`."""
+        added = [torch.zeros_like(means[..., 0])] * len(self.offset)
+        for score, curve in self.curves:
+            weight = (
+                self.omega * (1 if self.maximize else -1) if score < self.num_objectives else -1
+            )
+            added[score] = weight * curve(means, X.expand(*means.shape[:-1], -1))
+        return torch.stack(added)
+
+    def bends(self, beliefs: Beliefs, X: Tensor) -> Bends:
+        """At `p x d` points, from the posterior's draws."""
+        if not self.curves:
+            zeros = X.new_zeros(len(self.offset), len(beliefs.each), len(X), dtype=torch.float64)
+            return Bends(zeros[:, 0], zeros[:, 0], zeros)
+        parts = []
+        for part in in_chunks(X.double(), _DRAWS * (X.shape[1] + len(self.offset))):
+            means = independent_means(beliefs, part, _DRAWS)
+            added = self.bend(means, part)
+            mean, variance, doubt = added.mean(1), added.var(1), means.var(0).T + 1e-300
+            slopes = torch.einsum("sdp,dpm->smp", added - mean[:, None], means - means.mean(0))
+            slopes = slopes / (_DRAWS - 1) / doubt
+            stretch = variance / ((slopes.square() * doubt).sum(1) + 1e-300)
+            parts.append((mean, variance, slopes * stretch.clamp_max(1e100).sqrt()[:, None]))
+        return Bends._make(torch.cat(each, -1) for each in zip(*parts))
+
     def estimate(self, beliefs: Beliefs, X: Tensor) -> Tensor:
-        """`scores x m`: the scores of the posterior estimates at `m x d` points."""
+        """`scores x p`: their posterior estimates at `p x d` points."""
         each = list(enumerate(beliefs.each))
         variances = [belief.variance(X) if self.needs_variance(j) else None for j, belief in each]
-        return torch.stack(self.mix([*(belief.estimate(X) for _, belief in each), *variances]))
+        scores = torch.stack(self.mix([*(belief.estimate(X) for _, belief in each), *variances]))
+        return scores + self.bends(beliefs, X).mean if self.curves else scores
 
 
 def score_moments(beliefs: Beliefs, goal: Goal, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The estimates of the scores at `m x d` points, and their standard deviations."""
+    """The estimates of the scores at `p x d` points, and their standard deviations."""
     means, variances = map(list, zip(*(belief.moments(X) for belief in beliefs.each)))
     for j, belief in enumerate(beliefs.each):
         needed = goal.needs_variance(j)
         means.append(belief.variance(X) if needed else 0 * means[0])
         variances.append((belief.variance(X, 1.0) - means[-1]) ** 2 if needed else 0 * means[0])
-    squares = torch.from_numpy(goal.matrix**2).to(X.device)
-    return torch.stack(goal.mix(means)), (squares @ torch.stack(variances)).sqrt()
+    squares, bends = torch.from_numpy(goal.matrix**2).to(X.device), goal.bends(beliefs, X)
+    variance = squares @ torch.stack(variances) + bends.variance
+    return torch.stack(goal.mix(means)) + bends.mean, variance.sqrt()

@@ -13,7 +13,7 @@ from bts_red._random import Stream
 from bts_red.models.belief import Beliefs
 from bts_red.sampling.front import Frame
 from bts_red.sampling.goal import Goal
-from bts_red.sampling.responses import Draw, ResponsePaths, draw_paths
+from bts_red.sampling.responses import Draw, ResponsePaths, Sloped, draw_paths
 
 # A climb pays this many sds of the objective for each sd by which it breaks a limit, and the
 # corner at the limit is rounded over this share of an sd.
@@ -72,19 +72,19 @@ class ObjectivePaths:
         ]
         parts = [part for response in self._responses for part in response.parts]
         sizes = torch.stack([r.sd[which] for which in (0, 1) for r in self._responses])
-        units = (stream.put(np.abs(goal.matrix)) @ sizes).clamp_min(1e-300)
+        units = (stream.put(np.abs(goal.slopes)) @ sizes).clamp_min(1e-300)
         self.sd, self._units = units[0], units[k:]
         if k > 1:
             frame = Frame.around(goal.estimate(beliefs, beliefs.X).cpu().numpy(), goal)
             self._reference = stream.put(frame.reference)[:, None, None]
             self._rays = stream.put(frame.rays(num, stream.host))[..., None]
             self.sd = (units[:k] / stream.put(frame.extent)).mean()
-        self._odds = None
-        if (failures := beliefs.failures).log_odds is not None:
+        self._odds = []  # for each kind of failure, its log odds and those that each path tolerates
+        for failures in goal.failures(beliefs):
+            assert failures.log_odds is not None
             parts.append(odds := draw_paths(failures.log_odds, num, 0.0, stream))
             risk = _LEAST_RISK + (_MOST_RISK - _LEAST_RISK) * stream.host.random((num, 1)) ** 4
-            self._odds = odds
-            self._tolerated = stream.put(logit(1 - (1 - failures.rate) * (1 - risk)))
+            self._odds.append((odds, stream.put(logit(1 - (1 - failures.rate) * (1 - risk)))))
             self._units = torch.cat([self._units, odds.sd[None]])
         known = [part.lengthscale for part in parts if part.lengthscale is not None]
         self.lengthscale = reduce(torch.minimum, known) if len(known) == len(parts) else None
@@ -94,9 +94,12 @@ class ObjectivePaths:
         """The objectives and then the slacks at `m x d` shared points: `num x m` each."""
         means, variances = zip(*(r.values(X, exact, rough) for r in self._responses))
         scores = self._mix([*means, *variances])
-        if self._odds is not None:
-            scores.append(self._tolerated - self._odds.values(X, exact=exact, rough=rough))
-        return scores
+        if self._goal.curves:
+            added = self._goal.bend(torch.stack(means, -1), X.double())
+            scores = [score + added[j] for j, score in enumerate(scores)]
+        return scores + [
+            most - odds.values(X, exact=exact, rough=rough) for odds, most in self._odds
+        ]
 
     def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
         """All paths at `m x d` shared points: `num x m`, differentiable by autograd.
@@ -113,14 +116,34 @@ class ObjectivePaths:
         means, variances = zip(*(r.value_and_gradient(X, bounds, exact) for r in self._responses))
         values, slopes = zip(*means, *variances)
         scores, gradients = self._mix(values), self._goal.mix(slopes, shifted=False)
-        if self._odds is not None:
-            odds, gradient = self._odds.value_and_gradient(X, exact=exact)
-            scores.append(self._tolerated - odds)
+        for j, added, gradient in self._bends(means, X):
+            scores[j], gradients[j] = scores[j] + added, gradients[j] + gradient
+        for paths, most in self._odds:
+            odds, gradient = paths.value_and_gradient(X, exact=exact)
+            scores.append(most - odds)
             gradients.append(-gradient)
         if len(scores) == 1:
             return scores[0], gradients[0]
         value, weights = self._combine(torch.stack(scores), strict=False)
         return value, (weights[..., None] * torch.stack(gradients)).sum(0)
+
+    def _bends(self, means: Sequence[Sloped], X: Tensor) -> list[tuple[int, Tensor, Tensor]]:
+        """For each score that has a curve: its place, what that adds, and the gradient."""
+        if not self._goal.curves:
+            return []
+        values, slopes = (torch.stack(parts, -1) for parts in zip(*means))
+        bends = []
+        with torch.enable_grad():
+            leaves = values.detach().requires_grad_(), X.detach().requires_grad_()
+            added = self._goal.bend(*leaves)
+            for j, _ in self._goal.curves:
+                by_means, by_X = torch.autograd.grad(
+                    added[j].sum(), leaves, retain_graph=True, materialize_grads=True
+                )
+                bends.append(
+                    (j, added[j].detach(), (slopes * by_means[..., None, :]).sum(-1) + by_X)
+                )
+        return bends
 
     def _mix(self, quantities: Sequence[Tensor | None]) -> list[Tensor]:
         scores, k = self._goal.mix(quantities), self._goal.num_objectives

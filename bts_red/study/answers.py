@@ -44,7 +44,10 @@ class Answer(NamedTuple):
         for name in study.targets.objectives:
             study.belief(name)
         encoding, held = study.encoding, study.space.hold(fixed)
-        if not held or encoding.allows(study.tested, held).any():
+        measured = list(
+            {o.condition for name in study.targets.objectives for o in study.results(name)}
+        )
+        if not held or encoding.allows(measured, held).any():
             return cls(study, study.standing(omega, criterion, held or None), study.tested, held)
         if criterion == "empirical":
             raise InputError(f"No tested condition has {held}, so none can be judged empirically.")

@@ -14,6 +14,7 @@ from bts_red.planning.budget import MAX_BUDGET, Budget
 from bts_red.study.options import Options
 from bts_red.study.targets import Targets
 from bts_red.tables.layout import free_name
+from bts_red.tables.wells import Plate
 
 
 class Control(NamedTuple):
@@ -36,6 +37,8 @@ class Design:
     controls: Sequence[Control] = ()
     block: str | None = None
     block_size: int | None = None
+    plate: Plate | None = None
+    covariates: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if unknown := [name for name in self.options.per_round if name not in self.space.names]:
@@ -51,12 +54,38 @@ class Design:
         candidates = settings["candidates"] and [tuple(row) for row in settings["candidates"]]
         space = Space(settings["factors"], settings["constraints"], candidates, given)
         targets = Targets.parse(
-            *(settings[key] for key in ("response", "maximize", "objectives", "limits"))
+            *(
+                settings[key]
+                for key in ("response", "maximize", "objectives", "limits", "target", "out_of")
+            )
         )
         controls = [_control(row, space, options.per_round) for row in given]
         size = settings["block_size"]
         size = None if size is None else check_integer("block_size", size)
-        return cls(space, targets, options, controls, settings["block"], size)
+        plate = None if settings["plate"] is None else Plate.parse(settings["plate"])
+        if plate is not None:
+            size = check_integer("block_size", size or plate.size, high=plate.size)
+        return cls(
+            space,
+            targets,
+            options,
+            controls,
+            settings["block"],
+            size,
+            plate,
+            settings["covariates"],
+        )
+
+    @property
+    def companions(self) -> list[str]:
+        """The columns of numbers that come with each result, and are no responses."""
+        out_of = self.targets.out_of
+        return [*([out_of] if isinstance(out_of, str) else []), *self.covariates]
+
+    @property
+    def seat_columns(self) -> list[str]:
+        """The columns that say where a run was."""
+        return [*filter(None, [self.block]), *["well"] * (self.plate is not None)]
 
     def budget(self, total: int | None = None) -> tuple[Budget, int]:
         """What is left of a round's `total` after the controls, and its number of blocks."""

@@ -7,10 +7,15 @@ import numpy as np
 import torch
 
 from bts_red._words import counted, listed, rounded, show
+from bts_red.models.draws import independent_means
 from bts_red.models.likelihood.links import Exponential
+from bts_red.study.adjustments import adjustment_notes
 from bts_red.study.answers import Answer, block_shifts, wild_values
 from bts_red.study.study import Study
+from bts_red.tables.markers import side_of
 
+LEADING = 0.9  # of the chance of being best, which the leaders share
+LEVEL = 0.95  # of the intervals in sentences and plots
 WIDEN = "widen the range with `amend`"
 _FAMILIES = {"positive": "positive and skewed", "count": "a count", "proportion": "a proportion"}
 
@@ -22,15 +27,18 @@ def all_notes(answer: Answer, widen: str = WIDEN) -> list[str]:
 def data_notes(study: Study, widen: str = WIDEN) -> list[str]:
     """What the model made of the data, if it did not take them as they stand."""
     if not set(study.responses) & set(study.targets.objectives):
-        return []
+        return list(study.remarks)
     with torch.no_grad():
         return [
             *_wild(study),
+            *study.remarks,
+            *_censored(study),
             *_shifts(study),
+            *adjustment_notes(study),
             *_recurring(study),
             *_families(study),
             *_failures(study),
-            *_ranges(study, widen),
+            *range_notes(study, widen),
         ]
 
 
@@ -41,12 +49,16 @@ def answer_notes(answer: Answer) -> list[str]:
     if not answer.tested:
         notes.append("No tested condition has the held values, so this one is a prediction.")
     elif single and standing.eligible.any():
-        chances = np.sort(standing.p_best)[::-1]
-        rivals = min(int(np.searchsorted(chances.cumsum(), 0.9 * chances.sum())) + 1, len(chances))
-        shared = f"; {rivals} share 90% of that chance, and a confirming round tests them again"
+        rivals = standing.leaders(LEADING)
+        again = "a confirming round tests them again"
+        places = [study.space.names.index(name) for name in study.options.per_round]
+        if len({tuple(answer.conditions[row][j] for j in places) for row in rivals}) > 1:
+            held = " and ".join(study.options.per_round)
+            again = f"each {held} among them needs its own confirming round"
+        shared = f"; {len(rivals)} share {LEADING:.0%} of that chance, and {again}"
         notes.append(
             f"The chance that this is the best tested condition is {standing.p_best[row]:.0%}"
-            f"{shared if rivals > 1 else ''}."
+            f"{shared if len(rivals) > 1 else ''}."
         )
     if single and standing.goal.limits and standing.eligible.any():
         notes.append(
@@ -61,17 +73,69 @@ def answer_notes(answer: Answer) -> list[str]:
             f"{'the recommendation' if single else 'the first row'} differs by "
             f"{'+' * (gain > 0)}{rounded(gain, sem)} (95% interval {low} to {high})."
         )
-    return [*notes, _gain(answer)]
+    return [*_nearness(answer), *notes, gain_note(answer)]
 
 
-def _gain(answer: Answer) -> str:
+def best_so_far(answer: Answer) -> list[str]:
+    """The recommendation with its interval, or the front's size."""
+    study, standing = answer.study, answer.standing
+    if len(study.targets.objectives) > 1:
+        conditions = [study.space.describe(answer.conditions[row]) for row in standing.chosen]
+        return [f"Best so far, on the front: {listed(conditions, 5)}."]
+    mean, sem = (values[0, standing.chosen[0]] for values in standing.estimates[:2])
+    low, high = (rounded(end, sem) for end in standing.interval(standing.chosen, LEVEL)[:, 0, 0])
+    estimate = f"{study.targets.describe(study.targets.main)} of {rounded(mean, sem)}"
+    return [
+        f"Best so far: {study.space.describe(answer.best)}, with a {estimate} "
+        f"({LEVEL:.0%} interval {low} to {high}).",
+        *_nearness(answer),
+    ]
+
+
+@torch.no_grad()
+def _nearness(answer: Answer) -> Iterator[str]:
+    study, standing = answer.study, answer.standing
+    for name in filter(study.targets.aims.__contains__, study.responses):
+        j, aim = study.responses.index(name), study.targets.aims[name]
+        row = standing.chosen[np.abs(standing.estimates.mean[j, standing.chosen] - aim).argmin()]
+        X, mean = standing.points(row[None]), standing.estimates.mean[j, row]
+        gaps = independent_means(standing.beliefs, X, 4096)[:, 0, j].cpu().numpy() - aim
+        reach = np.quantile(np.abs(gaps), LEVEL)
+        reached = (1 - LEVEL) / 2 < (gaps > 0).mean() < (1 + LEVEL) / 2
+        yield (
+            f"The mean of {name} {'here' if len(standing.chosen) == 1 else 'at the nearest'} is "
+            f"about {rounded(abs(mean - aim), digits=2)} {'above' if mean > aim else 'below'} the "
+            f"target of {show(aim)}, and within {rounded(reach, digits=2)} of it with "
+            f"probability {LEVEL:.0%}.{'' if reached else ' It does not reach the target.'}"
+        )
+
+
+def _censored(study: Study) -> Iterator[str]:
+    for name in study.responses:
+        for side, word in ((-1, "below"), (1, "above")):
+            rows = [o for o in study.results(name) if side_of(o.mean) == side]
+            if not rows:
+                continue
+            best = study.tested[study.standing().chosen[0]]
+            own = {side_of(o.mean) for o in study.results(name) if o.condition == best}
+            yield (
+                f"{name} has {counted(len(rows), 'value')} known only to lie {word} a limit, "
+                "and counted as such."
+            ) + (
+                " All of the best condition's are, so its estimate is a guess from its neighbours. "
+                "To tell such conditions apart, measure on another scale."
+            ) * (own == {side})
+
+
+def gain_note(answer: Answer) -> str:
     gain, targets = answer.potential_gain(), answer.study.targets
     if math.isinf(gain):
         return "It is too early to say how much more could be gained, so another round is worth it."
     if len(targets.objectives) > 1:
         amount = f"the front is unlikely to gain more than {gain:.0%} of its extent"
     else:
-        unit = targets.main if answer.standing.goal.omega == 1 else f"the score h of {targets.main}"
+        unit = "nearness to the target" if targets.aims else targets.main
+        unit = unit if answer.standing.goal.omega == 1 else f"the score h of {targets.main}"
         amount = f"no condition is likely to gain more than {rounded(gain)} in {unit} over this one"
     return f"By the model, {amount}. Another round is worth it only if that much matters."
 
@@ -110,6 +174,9 @@ def _shifts(study: Study) -> Iterator[str]:
 def _families(study: Study) -> Iterator[str]:
     for name in study.responses:
         family = study.belief(name).run.family
+        if study.targets.out_of and name == study.targets.main:
+            yield _dispersion(study, name)
+            continue
         if study.options.family_of(name) != "auto" or family.is_linear:
             continue
         if isinstance(link := family.link, Exponential) and not family.is_bounded:
@@ -123,6 +190,14 @@ def _families(study: Study) -> Iterator[str]:
                 f"{name} is modelled as {_FAMILIES[family.name]}, which the data suggest. "
                 "Estimates are of its mean. Set `family` to choose for yourself."
             )
+
+
+def _dispersion(study: Study, name: str) -> str:
+    belief, said = study.belief(name), f"Estimates of {name} are shares of {study.targets.out_of}."
+    if not belief.run.chance:
+        return said
+    ratio = 1 + float(belief.noise.estimate(belief.X).median()) / belief.run.chance
+    return f"{said} Replicates have about {ratio:.1f} times the variance that chance alone gives."
 
 
 def _recurring(study: Study) -> Iterator[str]:
@@ -143,16 +218,17 @@ def _recurring(study: Study) -> Iterator[str]:
 
 
 def _failures(study: Study) -> Iterator[str]:
-    rows = max(study.observations.values(), key=len)
-    failed, runs = sum(o.n for o in rows if math.isnan(o.mean)), sum(o.n for o in rows)
-    if study.beliefs.failures.log_odds is not None:
+    names = [name for name in study.targets.objectives if name in study.responses]
+    for name in [name for name in names if study.belief(name).failures.log_odds is not None][:1]:
+        rows = study.observations[name]
+        failed, runs = sum(o.n for o in rows if math.isnan(o.mean)), sum(o.n for o in rows)
         yield (
             f"{failed} of {counted(runs, 'run')} failed, more at some conditions than at others. "
             "The search spends little where they fail."
         )
 
 
-def _ranges(study: Study, widen: str) -> Iterator[str]:
+def range_notes(study: Study, widen: str) -> Iterator[str]:
     """A winner on the edge of a range, or better results beyond one."""
     standing, space = study.standing(), study.space
     if len(study.targets.objectives) > 1 or space.candidates is not None:
@@ -172,8 +248,14 @@ def _ranges(study: Study, widen: str) -> Iterator[str]:
                 f"Results at {factor.name} = {show(beyond[0])} are better than any within "
                 f"{limits}. To search there, {widen}."
             )
-        elif factor.axis.size > 2 and value in (low, high):
+        elif factor.axis.size > 2 and value in (low, high) and not _is_on_target(study):
             yield (
                 f"The best condition so far is on the edge of {limits}. If you can go beyond "
                 f"{show(value)}, {widen}."
             )
+
+
+def _is_on_target(study: Study) -> bool:
+    standing, aim = study.standing(), study.targets.aims.get(study.targets.main, math.nan)
+    low, high = standing.interval(standing.chosen, LEVEL)[:, 0, 0]
+    return bool(low <= aim <= high)

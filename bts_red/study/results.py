@@ -1,9 +1,12 @@
 """What goes into a study, and what comes out. It needs no torch."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from bts_red._words import show
 from bts_red.factors.space import Condition
+from bts_red.tables.wells import Place
 
 Carry = tuple[Condition, int] | None
 
@@ -11,7 +14,8 @@ Carry = tuple[Condition, int] | None
 class Observation(NamedTuple):
     """One replicate, or a summary of `n` with their sample variance (NaN if unknown).
 
-    A NaN mean stands for `n` failed runs. `id` is how the user knows the result.
+    A NaN mean stands for `n` failed runs. It is a `Bound` if the truth lies past it.
+    `id` is how the user knows the result, and `trials` what a share of successes is out of.
     """
 
     condition: Condition
@@ -21,9 +25,30 @@ class Observation(NamedTuple):
     round: int = 0
     block: str | None = None
     id: str = ""
+    place: Place | None = None
+    covariates: tuple[float, ...] = ()
+    trials: int = 0
 
 
 Observations = Mapping[str, Sequence[Observation]]  # for each response
+
+
+BLANK_COVARIATE = "the covariate is blank, but every result needs one."
+
+
+class Flaw(NamedTuple):
+    of_trials: bool
+    cause: str
+
+
+def count_flaw(k: float, n: float | None, replicates: int) -> Flaw | None:
+    """What keeps `k` from being the successes of one run of `n` trials."""
+    if n is None or not n >= 1 or n % 1:
+        got = "a blank" if n is None or math.isnan(n) else show(float(n))
+        return Flaw(True, f"the number of trials must be a whole number from 1, got {got}.")
+    if not 0 <= k <= n or k % 1 or replicates > 1:
+        return Flaw(False, f"{k:g} is not one count from 0 to the {n:g} that it is out of.")
+    return None
 
 
 class Request(NamedTuple):
@@ -43,3 +68,4 @@ class Plan(NamedTuple):
     carry: Carry
     controls: Sequence[tuple[Condition, int]] = ()
     blocks: int = 1
+    notes: Sequence[str] = ()

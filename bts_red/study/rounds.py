@@ -1,4 +1,4 @@
-"""A study's next round, with its controls, its held factors and its blocks."""
+"""A study's next round, with its controls and its held factors."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +9,8 @@ import torch
 
 from bts_red._checks import InputError
 from bts_red._random import Stream
-from bts_red.assessment.confirmation import plan_confirmation
+from bts_red._words import listed, show
+from bts_red.assessment.confirmation import COVERED, plan_confirmation
 from bts_red.batch import ReplicateBatch
 from bts_red.factors.space import Condition
 from bts_red.planning.budget import Budget
@@ -27,27 +28,17 @@ def plan(
     space, (budget, blocks) = study.space, study.design.budget(request.budget)
     if request.max_conditions is not None:
         budget = replace(budget, max_conditions=request.max_conditions)
-    held = space.hold(request.fixed)
+    held = given = space.hold(request.fixed)
     if set(study.options.per_round) - set(held):
         leading = dict(zip(space.names, _lead(study, number, pending, held, request.confirm)))
         held = {name: leading[name] for name in study.options.per_round} | held
+    notes, owed = list[str](), None
     if request.confirm:
-        conditions, counts, owed = _confirm(study, number, budget, held)
+        conditions, counts, notes = _confirm(study, number, budget, held, given)
     else:
         conditions, counts, owed = _search(study, number, pending, carry, budget, held)
     controls = [(control.condition(space, held), control.n) for control in study.design.controls]
-    return Plan(conditions, counts, owed, controls, blocks)
-
-
-def lay_out(plan: Plan, rng: np.random.Generator) -> list[tuple[int, Condition]]:
-    """Each run's block and condition, by block and in random order within it.
-
-    Runs are dealt out like cards, so a condition's replicates fall in as many blocks as they can.
-    """
-    runs = [condition for condition, n in zip(plan.conditions, plan.counts) for _ in range(n)]
-    dealt = [(place % plan.blocks, condition) for place, condition in enumerate(runs)]
-    dealt += [(b, c) for b in range(plan.blocks) for c, n in plan.controls for _ in range(n)]
-    return sorted((dealt[index] for index in rng.permutation(len(dealt))), key=lambda run: run[0])
+    return Plan(conditions, counts, owed, controls, blocks, notes)
 
 
 def _has_model(study: Study) -> bool:
@@ -127,11 +118,25 @@ def _search(
 
 
 def _confirm(
-    study: Study, number: int, budget: Budget, held: Mapping[str, Any]
-) -> tuple[list[Condition], list[int], Carry]:
+    study: Study, number: int, budget: Budget, held: Mapping[str, Any], given: Mapping[str, Any]
+) -> tuple[list[Condition], list[int], list[str]]:
+    """Of the `held` factors, those not `given` are held only because a round has one value."""
     if not study.responses:
         raise InputError("There is no successful result yet, so there is nothing to confirm.")
     allowed, domain = study.encoding.allows(study.tested, held), study.encoding.domain(held)
+    leaders, notes = study.standing(fixed=given or None).leaders(COVERED), []
+    if left_out := [study.tested[row] for row in leaders if not allowed[row]]:
+        allowed &= np.isin(np.arange(len(allowed)), leaders)
+        names = [name for name in held if name not in given]
+        settings = [
+            ", ".join(f"{name} = {show(c[study.space.names.index(name)])}" for name in names)
+            for c in (study.tested[leaders[0]], *left_out)
+        ]
+        notes.append(
+            f"The leaders differ in {' and '.join(names)}, of which a round has one value, so "
+            f"each needs its own round. This one has {settings[0]}. Confirm the others with "
+            f"`fixed` (--fix): {listed(list(dict.fromkeys(settings[1:])))}."
+        )
     batch = plan_confirmation(study.beliefs, budget, domain, study.goal(), number, allowed)
     tested = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
-    return [tested[tuple(x)] for x in batch.X.tolist()], batch.n.tolist(), None
+    return [tested[tuple(x)] for x in batch.X.tolist()], batch.n.tolist(), notes

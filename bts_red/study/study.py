@@ -13,12 +13,13 @@ import torch
 
 from bts_red._checks import InputError
 from bts_red.assessment.standing import Standing
-from bts_red.data import ReplicateData
+from bts_red.data import Details, ReplicateData, with_details
 from bts_red.factors.space import Condition
 from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
 from bts_red.models.setup import Setup
-from bts_red.sampling.goal import Goal, Limit
+from bts_red.sampling.goal import Goal, Limit, Nearness
+from bts_red.study import details
 from bts_red.study.design import Design
 from bts_red.study.encoding import Encoding
 from bts_red.study.results import Observation, Observations
@@ -31,12 +32,17 @@ class Study:
 
     Attributes:
         responses: Those that have a result. The others cannot be modelled yet.
+        remarks: On stored values that are not among the observations.
     """
 
     def __init__(
-        self, design: Design, observations: Observations, device: str | torch.device = "cpu"
+        self,
+        design: Design,
+        observations: Observations,
+        device: str | torch.device = "cpu",
+        remarks: Sequence[str] = (),
     ) -> None:
-        self.design, self.observations = design, observations
+        self.design, self.observations, self.remarks = design, observations, remarks
         self.space, self.targets, self.options = design.space, design.targets, design.options
         self.encoding = Encoding(design.space, device)
         self.responses = [name for name in self.targets.responses if self.results(name)]
@@ -97,6 +103,11 @@ class Study:
             objectives=tuple(tuple(sign * eye[place(name), :size]) for name, sign in signs.items()),
             limits=tuple(limits),
             probability=options.probability,
+            curves=tuple(
+                (score, Nearness(place(name), targets.aims[name]))
+                for score, name in enumerate(signs)
+                if name in targets.aims
+            ),
         )
         if not targets.thresholds:
             return goal
@@ -124,8 +135,14 @@ class Study:
         stride = 1 + len({o.round for o in rows}) // _MAX_ROUND_BLOCKS
         return [(o.round - o.round % stride, (o.round, o.block)) for o in rows]
 
+    def places(self, name: str) -> np.ndarray:
+        """As `details.places`. Like rounds, places that no setting names count only if `robust`."""
+        found = details.places(self.observations[name], self.design.plate)
+        return found if self.options.robust or self.design.plate else found[:, :0]
+
     def _fit(self, name: str) -> ReplicateGP:
-        conditions, *summaries = zip(*(o[:4] for o in self.observations[name]))
+        rows = self.observations[name]
+        conditions, *summaries = zip(*(o[:4] for o in rows))
         mean, var, n = (torch.tensor(column, dtype=torch.float64) for column in summaries)
         block = None
         if (blocks := self.blocks(name)) is not None:
@@ -136,6 +153,13 @@ class Study:
         data = ReplicateData.from_summary(
             self.encoding.encode(conditions), mean, var, n, block=block
         )
+        known = (
+            details.sides(rows),
+            details.trials(rows),
+            self.places(name),
+            details.covariates(rows),
+        )
+        data = with_details(data, Details._make(torch.from_numpy(v).to(data.X) for v in known))
         exact = len(self.targets.responses) > 1 and _is_noiseless(self.results(name))
         model = _EncodedGP(
             data,
@@ -152,7 +176,7 @@ class Study:
         except InputError as error:
             if error.row is None:
                 raise
-            place = f"{name!r} at {self.observations[name][error.row].id}"
+            place = f"{name!r} at {rows[error.row].id}"
             raise InputError(str(error).replace(f"row {error.row}", place)) from error
 
 
@@ -169,7 +193,7 @@ def _is_noiseless(results: Sequence[Observation]) -> bool:
     """Whether replicates always agree, though conditions differ, as those of a computed cost do."""
     values = {o.condition: o.mean for o in results}
     repeats = sum(o.n if o.var == 0 else 1 for o in results) - len(values)
-    agree = all(o.mean == values[o.condition] and not o.var > 0 for o in results)
+    agree = all(o.mean == values[o.condition] and not (o.var > 0 or o.trials) for o in results)
     return agree and repeats >= 2 and len(set(values.values())) > max(2, len(values) / 4)
 
 

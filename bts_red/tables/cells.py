@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-_WORDS = ("na", "n/a", "n.a.", "#n/a", "nan", "nd", "n.d.", "n.d", "null", "failed")
+_WORDS = ("na", "n/a", "n.a.", "#n/a", "nan", "nd", "n.d.", "n.d", "null", "failed", "missed")
 MISSING = frozenset(("", "-", "--", "–", "—", *_WORDS))
 # A spreadsheet runs text that starts with one of these, so CSV output guards it with a quote.
 FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[=+\-@])")

@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -22,12 +23,34 @@ from bts_red.tables.workbook import read_workbook
 MAX_FILE_BYTES = 50 * 2**20
 
 _DELIMITERS = ",;\t|"
+_ZIP = b"PK\x03\x04"
 
 
 def load_sheet(
     path: Path, names: Sequence[str], sheet: str | None = None, encoding: str | None = None
 ) -> Sheet:
     """Read `path` in the way that best reveals the columns `names`."""
+    content = _read(path, sheet)
+    if content.startswith(_ZIP):
+        return read_workbook(path, content, names, sheet)[0]
+    notes: list[str] = []
+    return _split_text(path, decode(path, content, names, encoding, notes), names, notes)
+
+
+def possible_sheets(path: Path, sheet: str | None, encoding: str | None) -> Iterator[list[Sheet]]:
+    """All sheets of a workbook, or a text under each delimiter that can split it."""
+    content = _read(path, sheet)
+    if content.startswith(_ZIP):
+        yield read_workbook(path, content, None, sheet)
+        return
+    notes: list[str] = []
+    text = decode(path, content, (), encoding, notes)
+    for delimiter in filter(text.__contains__, _DELIMITERS):
+        with suppress(TableError):
+            yield [_split_text(path, text, (), notes, delimiter)]
+
+
+def _read(path: Path, sheet: str | None) -> bytes:
     with path.open("rb") as file:
         content = file.read(MAX_FILE_BYTES + 1)
     if len(content) > MAX_FILE_BYTES:
@@ -35,19 +58,18 @@ def load_sheet(
             f"{path} is past the limit of {MAX_FILE_BYTES >> 20} MB. "
             "Split it, or summarize it as mean, sd and count."
         )
-    if content.startswith(b"PK\x03\x04"):
-        return read_workbook(path, content, names, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise TableError(
             f"{path} is an old .xls or a locked workbook. Save it as plain .xlsx or CSV."
         )
-    if sheet is not None:
+    if sheet is not None and not content.startswith(_ZIP):
         raise TableError(f"{path} is a text file, so it has no sheet {sheet!r}.")
-    notes: list[str] = []
-    return _split_text(path, decode(path, content, names, encoding, notes), names, notes)
+    return content
 
 
-def _split_text(path: Path, text: str, names: Sequence[str], notes: list[str]) -> Sheet:
+def _split_text(
+    path: Path, text: str, names: Sequence[str], notes: list[str], delimiters: str = _DELIMITERS
+) -> Sheet:
     def records(delimiter: str, strict: bool) -> Iterator[list[str]]:
         lines = io.StringIO(text, newline="")
         return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -64,7 +86,7 @@ def _split_text(path: Path, text: str, names: Sequence[str], notes: list[str]) -
         raise too_many_cells(path)
     rows: list[Sequence[Any]] = []
     try:
-        delimiter = max(_DELIMITERS, key=evidence)
+        delimiter = max(delimiters, key=evidence)
         for row in records(delimiter, strict=False):
             rows.append([_unguard(cell) for cell in row])
     except csv.Error as error:

@@ -22,7 +22,7 @@ class Layout:
 
     def __post_init__(self) -> None:
         if self.sd is not None and self.sem is not None:
-            raise TableError(f"Give sd ({self.sd!r}) or sem ({self.sem!r}), not both.")
+            raise TableError(f"Give `sd` ({self.sd!r}) or `sem` ({self.sem!r}), not both.")
         if (self.count is None) != (self.spread is None):
             raise TableError("A summary needs a count column, together with an sd or a sem column.")
         if self.count is not None and len(self.response) != 1:
@@ -40,19 +40,20 @@ class Layout:
         ]
 
     def read(self, table: Table, factors: Sequence[str]) -> pd.DataFrame:
-        """One line for each result: its `row` in the table, `mean`, `sd` and `n`."""
+        """One line for each result: its `row` in the table, `mean`, `sd`, `n` and `side`."""
         names = [*factors, *self.columns]
         positions = [table.position(name) for name in names]
         for name, position in zip(names, positions):
             if positions.count(position) > 1:
                 raise TableError(f"Column {name!r} is given twice among the factors and results.")
         rows = np.arange(len(table)).repeat(len(self.response))
-        means = np.column_stack([table.results(name) for name in self.response]).ravel()
+        columns = zip(*(table.readings(name) for name in self.response))
+        means, sides = (np.column_stack(parts).ravel() for parts in columns)
         if self.count is None or self.spread is None:
             table.notes += _unlike_replicates(
                 self.response, means.reshape(len(table), len(self.response))
             )
-            return pd.DataFrame({"row": rows, "mean": means, "sd": np.nan, "n": 1})
+            return pd.DataFrame({"row": rows, "mean": means, "sd": np.nan, "n": 1, "side": sides})
         sd = table.results(self.spread)
         n = (
             table.results(self.count)
@@ -69,13 +70,16 @@ class Layout:
                 "a whole number of replicates",
             ),
             (self.spread, sd, sd < 0, "a non-negative spread"),
+            (self.response[0], means, (sides != 0) & (n > 1), "a mean, but a limit"),
         ):
             if bad.any():
                 raise table.error(
                     int(bad.argmax()), name, f"{values[bad][0]:g} is not {requirement}."
                 )
         sd = sd if self.sem is None else sd * np.sqrt(n)
-        return pd.DataFrame({"row": rows, "mean": means, "sd": sd, "n": n.astype(int)})
+        return pd.DataFrame(
+            {"row": rows, "mean": means, "sd": sd, "n": n.astype(int), "side": sides}
+        )
 
 
 def _unlike_replicates(names: Sequence[str], values: np.ndarray) -> list[str]:

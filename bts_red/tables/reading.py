@@ -1,7 +1,7 @@
 """From a file to a table: its header, the rows that are data, and the rows that were asked for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from bts_red._words import counted, listed
@@ -16,6 +16,7 @@ from bts_red.tables.cells import (
     parse_number,
 )
 from bts_red.tables.files import load_sheet
+from bts_red.tables.markers import looks_like_result
 from bts_red.tables.sheet import Sheet, TableError, is_blank, locate_header
 from bts_red.tables.table import Table
 
@@ -36,6 +37,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     missing: Sequence[str] = (),
+    read_as: Mapping[str, float] | None = None,
     where: Sequence[tuple[str, str]] = (),
 ) -> Table:
     """Read the table whose header holds `names`, and the columns of results `values`.
@@ -58,15 +60,32 @@ def read_table(
     table = Table(
         raw.source, header, rows, [i + 1 for i in kept], raw.notes, missing, decimal, raw.delimiter
     )
+    table.read_as = read_as or {}
     _name_by_letter(table, letters)
     _tidy(table, [table.position(name) for name in (*values, *filter(table.has, optional))])
-    for name in dict.fromkeys(name for name, _ in where):
-        table = _only(table, name, [value for other, value in where if other == name])
+    table = selected(table, where)
     if hidden := [str(number) for number in table.numbers if number in raw.hidden]:
         table.notes.append(
             f"{table.source}: read {counted(len(hidden), 'hidden row')} like any other "
             f"({listed(hidden, separator=', ')}). Delete what should not count."
         )
+    return table
+
+
+def rounds_in(table: Table, taken: Collection[str]) -> list[int | None]:
+    """Each row's round, if a column that is none of the user's names `taken` gives it."""
+    if len(table.positions("round")) != 1 or find("round", taken):
+        return [None] * len(table)
+    texts = [label(cell) for cell in table.cells("round")]
+    if not all(re.fullmatch("[0-9]{0,9}", text) for text in texts):
+        table.note("the column 'round' does not hold whole numbers, so it sets no rounds.")
+        return [None] * len(table)
+    return [int(text) if text else None for text in texts]
+
+
+def selected(table: Table, where: Sequence[tuple[str, str]]) -> Table:
+    for name in dict.fromkeys(name for name, _ in where):
+        table = _only(table, name, [value for other, value in where if other == name])
     return table
 
 
@@ -136,7 +155,10 @@ def _is_units_row(table: Table, values: list[int]) -> bool:
     first = [label(cell) for cell in table.rows[0]]
     if any(looks_numeric(cell) or is_date(cell) for cell in table.rows[0]):
         return False
-    if any(map(ERROR.fullmatch, first)):
+    results = [first[j] for j in values if j < len(first)]
+    if any(map(ERROR.fullmatch, first)) or any(
+        looks_like_result(text) or fold(text) in table.read_as for text in results
+    ):
         return False
     if set(first) <= {"", "-", "–", "—"}:  # no column has a unit, unless the dash is a category
         pairs = (

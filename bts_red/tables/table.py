@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bts_red._words import counted
 from bts_red.tables.cells import (
     ERROR,
     MISSING,
@@ -23,9 +25,21 @@ from bts_red.tables.cells import (
     label,
     parse_number,
 )
+from bts_red.tables.markers import NOT_DETECTED, SCORES, UNSTATED, side_of, split_sign
 from bts_red.tables.sheet import TableError
 
 _TOTALS = {"total", "totals", "sum", "subtotal", "grand total"}
+
+
+class Origin(str):
+    """The number of a row that was put together, and where each of its `cells` came from."""
+
+    cells: dict[str, str]
+
+    def renamed(self, text: str) -> Origin:
+        other = Origin(text)
+        other.cells = self.cells
+        return other
 
 
 @dataclass
@@ -37,6 +51,8 @@ class Table:
         notes: What was assumed or skipped, for the user to see.
         missing: Markers of a missing result, besides the usual ones.
         decimal: The decimal mark, if the user gave it.
+        read_as: What the user's own markers of results stand for, by their folded text.
+        scored: The columns in which words such as pass and fail were read as 1 and 0.
     """
 
     source: str
@@ -47,6 +63,8 @@ class Table:
     missing: Sequence[str] = ()
     decimal: str | None = None
     delimiter: str | None = None
+    read_as: Mapping[str, float] = field(default_factory=dict)
+    scored: set[str] = field(default_factory=set)
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, source: str = "frame") -> Table:
@@ -60,6 +78,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def is_of_grids(self) -> bool:
+        return len(self) > 0 and isinstance(self.numbers[0], Origin)
 
     def has(self, name: str) -> bool:
         return bool(find(name, self.header))
@@ -89,19 +111,84 @@ class Table:
         index = self.position(name)
         return [row[index] if index < len(row) else None for row in self.rows]
 
+    def locate(self, row: int, name: str) -> str:
+        number = self.numbers[row]
+        own = (
+            number.cells.get(self.header[self.position(name)])
+            if isinstance(number, Origin) and self.has(name)
+            else None
+        )
+        return own or f"{self.source}, row {number}, column {name!r}"
+
     def error(self, row: int, name: str, cause: str) -> TableError:
-        return TableError(f"{self.source}, row {self.numbers[row]}, column {name!r}: {cause}")
+        return TableError(f"{self.locate(row, name)}: {cause}")
+
+    def note(self, text: str) -> None:
+        if (note := f"{self.source}: {text}") not in self.notes:
+            self.notes.append(note)
 
     def results(self, name: str) -> np.ndarray:
-        """A column of measurements, with NaN for the missing ones."""
-        markers = {fold(marker) for marker in self.missing}
-        values = self._parse(name, MISSING | markers)
-        codes = [parse_number(marker, mark) for marker in markers for mark in ".,"]
-        return np.where(np.isin(values, [c for c in codes if c is not None]), np.nan, values)
+        """A column of measurements, with NaN for the missing ones. None may be past a limit."""
+        values, sides = self.readings(name)
+        for row in sides.nonzero()[0].tolist():
+            raise self.error(row, name, f"{label(self.cells(name)[row])!r} is not a number.")
+        return values
+
+    def readings(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The same, and -1 or 1 where the truth lies below or above that value."""
+        cells, own = self.cells(name), {fold(marker) for marker in self.missing}
+        sides, texts = np.zeros(len(cells), dtype=int), dict[str, list[int]]()
+        for row, cell in enumerate(cells):
+            if isinstance(cell, float | int) and not (self.read_as or isinstance(cell, bool)):
+                sides[row] = side_of(cell)
+            else:
+                texts.setdefault(fold(cell), []).append(row)
+        scores = SCORES | {"failed": 0.0} if "passed" in texts else SCORES
+        words = [text for text in texts if text in scores and text not in {*self.read_as, *own}]
+        for text, rows in texts.items():
+            meaning = self.read_as.get(text, scores[text] if text in words else None)
+            side, figures = split_sign(text) if meaning is None else (side_of(meaning), meaning)
+            if meaning is not None or (side and text not in own):
+                for row in rows:
+                    sides[row], cells[row] = side, figures
+            elif text not in own:
+                self._check_marker(name, text, rows)
+        values = self._parse(
+            name, cells, MISSING | own, " If it stands for one, give `read_as` (--read-as)."
+        )
+        codes = [parse_number(marker, mark) for marker in own for mark in ".,"]
+        values = np.where(
+            np.isin(values, [c for c in codes if c is not None]) & (sides == 0), np.nan, values
+        )
+        if words:
+            self._check_scores(name, values, texts[words[0]][0], words)
+        return values, sides
+
+    def _check_marker(self, name: str, text: str, rows: list[int]) -> None:
+        if text not in NOT_DETECTED and not UNSTATED.fullmatch(text):
+            return
+        marker = label(self.cells(name)[rows[0]])
+        high = re.match("[>≥]|ov|sat|tntc|ulo|above|high|[*]", text)
+        way = f'`read_as` (--read-as "{marker}={">3.5" if high else "<0.05"}")'
+        if text not in NOT_DETECTED:
+            cause = f"{marker!r} stands for a value past a limit. Say which limit, with {way}."
+            raise self.error(rows[0], name, cause)
+        self.note(
+            f"warning: {marker!r} in {name!r} counts as {counted(len(rows), 'failed run')}. If it "
+            f"means not detected, give the limit of detection, with {way}."
+        )
+
+    def _check_scores(self, name: str, values: np.ndarray, row: int, words: list[str]) -> None:
+        """Among measurements, a "fail" or a "no" is a remark, and must not count as zero."""
+        if not np.isin(values[~np.isnan(values)], (0, 1)).all():
+            raise self.error(row, name, among_measurements(words[0]))
+        self.scored.add(name)
+        meanings = ", ".join(f"{word} as {SCORES.get(word, 0):g}" for word in words)
+        self.note(f"in {name!r}, read {meanings}.")
 
     def quantities(self, name: str, blanks: bool = False) -> np.ndarray:
         """A column of numbers in which none may be missing, except `blanks` as NaN."""
-        values = self._parse(name, MISSING)
+        values = self._parse(name, self.cells(name), MISSING)
         if not blanks:
             self.require(name, np.isnan(values))
         return values
@@ -153,14 +240,15 @@ class Table:
             causes = [summary] if apart else [summary, merged]
         raise self.error(row, name, " ".join(["the value is missing.", *causes]))
 
-    def _parse(self, name: str, missing: frozenset[str]) -> np.ndarray:
+    def _parse(
+        self, name: str, cells: Sequence[Any], missing: frozenset[str], hint: str = ""
+    ) -> np.ndarray:
         @lru_cache(maxsize=4096)
         def readings(text: str) -> tuple[float | None, float | None]:
             if text.casefold() in missing:
                 return math.nan, math.nan
             return parse_number(text, "."), parse_number(text, ",")
 
-        cells = self.cells(name)
         values, doubtful = np.empty(len(cells)), []
         for row, cell in enumerate(cells):
             if is_number(cell):
@@ -168,7 +256,7 @@ class Table:
                 continue
             point, comma = readings(label(cell))
             if point is None and comma is None:
-                raise self.error(row, name, _not_a_number(cell))
+                raise self.error(row, name, _not_a_number(cell, hint))
             if point is not None and comma is not None and abs(point - comma) > 0:
                 doubtful.append(row)
             values[row] = comma if point is None else point
@@ -191,7 +279,9 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell of the table can only mean as a decimal mark."""
-        texts = {label(cell) for row in self.rows for cell in row if isinstance(cell, str)}
+        texts = {
+            split_sign(label(cell))[1] for row in self.rows for cell in row if isinstance(cell, str)
+        }
         return {
             mark
             for mark, other in ((".", ","), (",", "."))
@@ -211,8 +301,7 @@ class Table:
         if seen == {own}:
             return own
         if self._decimal_marks == {usual} and self.delimiter is not None:
-            note = f"{self.source}: read {own!r} in {name!r} as a thousands separator."
-            self.notes += [] if note in self.notes else [note]
+            self.note(f"read {own!r} in {name!r} as a thousands separator.")
             return usual
         readings = " or ".join(f"{parse_number(text, mark):g}" for mark in ".,")
         raise self.error(
@@ -220,11 +309,18 @@ class Table:
         )
 
 
-def _not_a_number(cell: Any) -> str:
+def among_measurements(word: str) -> str:
+    return (
+        f"{word!r} stands among measurements, so it is not read as 0 or 1. Say what it means, "
+        f'with `read_as` (--read-as "{word}=NA").'
+    )
+
+
+def _not_a_number(cell: Any, hint: str = "") -> str:
     if ERROR.fullmatch(label(cell)):
         return (
             f"{label(cell)!r} is a spreadsheet's error, not a number or a name. Mend its formula."
         )
     if is_date(cell):
         return f"{label(cell)!r} is a date or a time, not a number."
-    return f"{label(cell)[:100]!r} is not a number."
+    return f"{label(cell)[:100]!r} is not a number.{hint}"

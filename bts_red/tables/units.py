@@ -7,6 +7,7 @@ import numpy as np
 
 from bts_red._words import counted
 from bts_red.tables.cells import fold, label, parse_number
+from bts_red.tables.markers import bounded
 from bts_red.tables.table import Table
 
 
@@ -31,10 +32,13 @@ def merge_units(table: Table, unit: str, factors: Sequence[str], values: Sequenc
     merged = table.subset([rows[0] for rows in groups.values()])
     padded = [[*row, *[None] * (len(table.header) - len(row))] for row in merged.rows]
     for column in values:
-        readings, place = table.results(column), table.position(column)
+        (readings, sides), place = table.readings(column), table.position(column)
         for cells, rows in zip(padded, groups.values()):
             if len(found := readings[rows][~np.isnan(readings[rows])]):
-                cells[place] = float(found.mean())
+                if np.ptp(sides[rows]) > 1:
+                    cause = f"this {unit} has readings past both limits, which have no mean."
+                    raise table.error(rows[0], column, cause)
+                cells[place] = bounded(float(found.mean()), sides[rows].sum())
     merged.rows = list(padded)
     merged.notes.append(
         f"Averaged {counted(len(table), 'row')} into one for each {unit}: {len(groups)}."

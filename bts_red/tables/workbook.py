@@ -1,10 +1,11 @@
-"""From an XLSX workbook to the cells of one sheet."""
+"""From an XLSX workbook to the cells of its sheets."""
 
 import io
 import re
 import warnings
 import zipfile
 from collections.abc import Sequence
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,13 @@ MAX_UNPACKED_BYTES = 100 * 2**20
 UNCOMPUTED = "a formula with no saved result (open the file in a spreadsheet program and save it)"
 
 
-def read_workbook(path: Path, content: bytes, names: Sequence[str], sheet: str | None) -> Sheet:
+def read_workbook(
+    path: Path, content: bytes, names: Sequence[str] | None, sheet: str | None
+) -> list[Sheet]:
+    """The `sheet`, or the one that has the columns `names`. With neither, all of them."""
     from openpyxl import load_workbook
 
+    @cache
     def open_book(data_only: bool) -> Any:
         return load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
 
@@ -42,19 +47,25 @@ def read_workbook(path: Path, content: bytes, names: Sequence[str], sheet: str |
         stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', part) for part in settings)
         with warnings.catch_warnings(action="ignore"):  # about styles that we do not use
             book = open_book(data_only=False)
-            title = _choose_sheet(path, book, names, sheet)
-            rows, formulas = _read_cells(path, book[title], "f")
-            if formulas:
-                rows, plain = _read_cells(path, open_book(data_only=True)[title], "n")
-                for row, column in formulas & plain:
-                    if rows[row][column] is None or (stale and rows[row][column] == 0):
-                        rows[row][column] = UNCOMPUTED
-            hidden = _hidden_rows(book[title])
+            titles = [worksheet.title for worksheet in book.worksheets]
+            if names is not None or sheet is not None:
+                titles = [_choose_sheet(path, book, names or (), sheet)]
+            sheets, room = [], MAX_CELLS
+            for title in titles:
+                rows, formulas = _read_cells(path, book[title], "f", room)
+                if formulas:
+                    rows, plain = _read_cells(path, open_book(data_only=True)[title], "n", room)
+                    for row, column in formulas & plain:
+                        if rows[row][column] is None or (stale and rows[row][column] == 0):
+                            rows[row][column] = UNCOMPUTED
+                room -= sum(len(row) + 1 for row in rows)
+                hidden = _hidden_rows(book[title])
+                sheets.append(Sheet(f"{path}, sheet {title!r}", list(rows), hidden=hidden))
     except TableError:
         raise
     except Exception as error:  # a damaged workbook fails in zip, zlib, XML or openpyxl itself
         raise TableError(f"{path} is not a readable XLSX workbook: {error}") from error
-    return Sheet(f"{path}, sheet {title!r}", list(rows), hidden=hidden)
+    return sheets
 
 
 def _hidden_rows(worksheet: Any) -> set[int]:
@@ -92,7 +103,7 @@ def _choose_sheet(path: Path, book: Any, names: Sequence[str], sheet: str | None
 
 
 def _read_cells(
-    path: Path, worksheet: Any, kind: str
+    path: Path, worksheet: Any, kind: str, room: int
 ) -> tuple[list[list[Any]], set[tuple[int, int]]]:
     """The values, and the places of the cells whose openpyxl type is `kind`."""
     worksheet.reset_dimensions()
@@ -100,7 +111,7 @@ def _read_cells(
     rows, size = [], 0
     for index, row in enumerate(worksheet.iter_rows()):
         size += len(row) + 1
-        if size > MAX_CELLS:
+        if size > room:
             raise too_many_cells(path)
         rows.append([_value(cell) for cell in row])
         places.update((index, j) for j, cell in enumerate(row) if cell.data_type == kind)

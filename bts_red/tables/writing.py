@@ -3,12 +3,17 @@
 import io
 import os
 import tempfile
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bts_red.tables.cells import FORMULA
+from bts_red.tables.wells import Plate, parse_well, row_name
+
+Sheets = Mapping[str, Sequence[Sequence[Any]]]  # the rows of each, by its title
 
 
 def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
@@ -24,26 +29,47 @@ def to_csv(frame: pd.DataFrame, delimiter: str = ",") -> str:
     return str(text)
 
 
-def to_xlsx(frame: pd.DataFrame) -> bytes:
+def to_xlsx(frame: pd.DataFrame, others: Sheets | None = None) -> bytes:
     from openpyxl import Workbook
 
     book, content = Workbook(), io.BytesIO()
-    sheet = book.worksheets[0]
-    for row in [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy()]:
-        sheet.append(list(row))
-    for cells in sheet.iter_rows():
-        for cell in cells:
+    rows = [list(frame.columns), *frame.astype(object).where(frame.notna(), None).to_numpy()]
+    book.worksheets[0].freeze_panes = "A2"
+    sheets = {book.worksheets[0]: rows}
+    sheets |= {book.create_sheet(title): list(own) for title, own in (others or {}).items()}
+    for sheet, own in sheets.items():
+        for row in own:
+            sheet.append(list(row))
+        for cell in chain.from_iterable(sheet.iter_rows()):
             if isinstance(cell.value, str):
                 cell.data_type, cell.quotePrefix = "s", True
-    sheet.freeze_panes = "A2"
     book.save(content)
     return content.getvalue()
 
 
-def write_table(frame: pd.DataFrame, path: Path, overwrite: bool = False) -> None:
-    """Write XLSX, TSV or CSV, by the suffix. Text gets the mark by which Excel knows UTF-8."""
+def plate_maps(sheet: pd.DataFrame, block: str, plate: Plate, names: Sequence[str]) -> Sheets:
+    """For each plate of a run `sheet`, a grid for each of the columns `names`."""
+    maps: dict[str, list[Sequence[Any]]] = {}
+    for number, runs in sheet.groupby(block, sort=False):
+        rows, columns = maps.setdefault(f"plate {number}", []), range(1, plate.columns + 1)
+        for name in names:
+            held = dict(zip(map(parse_well, runs["well"]), runs[name].astype(object)))
+            rows.append([name, *columns])
+            for row in range(1, plate.rows + 1):
+                rows.append([row_name(row), *(held.get((row, column)) for column in columns)])
+            rows.append([])
+    return maps
+
+
+def write_table(
+    frame: pd.DataFrame, path: Path, overwrite: bool = False, others: Sheets | None = None
+) -> None:
+    """Write XLSX, TSV or CSV, by the suffix. Text gets the mark by which Excel knows UTF-8.
+
+    Only a workbook holds the `others`.
+    """
     if path.suffix.lower() == ".xlsx":
-        content = to_xlsx(frame)
+        content = to_xlsx(frame, others)
     else:
         text = to_csv(frame, "\t" if path.suffix.lower() == ".tsv" else ",")
         content = text.encode("utf-8" if text.isascii() else "utf-8-sig")

@@ -85,7 +85,7 @@ def test_the_command_line_takes_a_family_and_gives_intervals(tmp_path, monkeypat
     assert "as a count" in run(suggest).stderr
     for flag in ("--family normal", "--family SEEDS=normal"):
         assert (done := run(f"{suggest} {flag}")).exit_code == 0 and "as a count" not in done.stderr
-    assert "`family` must be one of" in run(f"{suggest} --family gamma").stderr
+    assert "--family must be one of" in run(f"{suggest} --family gamma").stderr
     (tmp_path / "c.toml").write_text(
         'budget = 9\nresponse = "seeds"\n[factors]\nx = {low = 0, high = 1}'
     )

@@ -131,4 +131,7 @@ def test_many_single_runs_come_with_a_way_to_have_fewer_conditions():
     pd.DataFrame(X, columns=list("abcd")).assign(y=np.sin(9 * X).sum(1)).to_csv(
         "r.csv", index=False
     )
-    assert "`setup_cost`" in run("suggest r.csv --factors a,b,c,d --response y --budget 30").stderr
+    assert (
+        "give --setup-cost"
+        in run("suggest r.csv --factors a,b,c,d --response y --budget 30").stderr
+    )

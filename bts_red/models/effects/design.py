@@ -7,25 +7,30 @@ touches a single cell adds to that cell's noise, and one that covers a condition
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from bts_red._pooling import total
+from bts_red.models.effects.terms import Term
 
 _MAX_COLUMNS = 600  # of one kind's interactions; the cost is cubic in them
 _PINNED = 1e6  # how much more precisely the shifts' average is known than any one of them
 
 
 class Design(NamedTuple):
-    """For `size` conditions, `k` effects, and the `2 kinds` variances: shifts, then interactions.
+    """For `size` conditions, `k` effects, and their variances: shifts, interactions, then terms.
 
     Attributes:
         condition: Each cell's condition.
-        column: `cells x slots`, the effects that a cell has. The blocks' shifts come first.
+        column: `cells x slots`, the effects that a cell has. Shifts come first, and then terms.
         loading: `cells x slots`, how much it has of each.
-        component: `k x 2 kinds`, which variance each effect has.
+        component: `k x variances`, which variance each effect has.
+        pinned: For each variance, 1 if its effects add up to zero.
+        moving: How many slots hold shifts and terms.
         in_cell: `cells x kinds`, the multiple of each interaction's variance that it has alone.
         in_condition: `size x kinds`, the same for what all cells of a condition share.
     """
@@ -35,36 +40,57 @@ class Design(NamedTuple):
     column: Tensor
     loading: Tensor
     component: Tensor
+    pinned: Tensor
+    moving: int
     in_cell: Tensor
     in_condition: Tensor
 
     @classmethod
-    def of(cls, size: int, condition: Tensor, block: Tensor, num_blocks: int) -> Design:
+    def of(
+        cls,
+        size: int,
+        condition: Tensor,
+        block: Tensor,
+        num_blocks: int,
+        terms: Sequence[Term] = (),
+    ) -> Design:
         """From each cell's `condition` and its `block` of each kind."""
         kinds, ones = block.shape[1], torch.ones_like(condition, dtype=torch.float64)
+        ends = list(accumulate([term.size for term in terms], initial=num_blocks))
+        component = ones.new_zeros(ends[-1], 2 * kinds + len(terms))
+        for place, (start, end) in enumerate(pairwise(ends), 2 * kinds):
+            component[start:end, place] = 1.0
+        column = torch.cat([block, *(term.column + start for term, start in zip(terms, ends))], 1)
+        pinned = [1] * kinds + [0] * kinds + [term.adds_to_zero for term in terms]
         design = cls(
             size=size,
             condition=condition,
-            column=block,
-            loading=torch.ones_like(block, dtype=torch.float64),
-            component=ones.new_zeros(num_blocks, 2 * kinds),
+            column=column,
+            loading=torch.cat([torch.ones_like(block).double(), *(t.loading for t in terms)], 1),
+            component=component,
+            pinned=torch.tensor(pinned, dtype=torch.float64).to(ones.device),
+            moving=column.shape[1],
             in_cell=ones.new_zeros(len(ones), 0),
             in_condition=ones.new_zeros(size, 0),
         )
         for kind in range(kinds):
             design.component[block[:, kind], kind] = 1.0
             pair = (condition * num_blocks + block[:, kind]).unique(return_inverse=True)[1]
-            design = _with_interaction(design, kind, pair, ones)
+            design = _with_interaction(design, kinds + kind, pair, ones)
         return design
 
     @property
     def kinds(self) -> int:
         return self.in_cell.shape[1]
 
+    @property
+    def terms(self) -> int:
+        return len(self.pinned) - 2 * self.kinds
+
     def prior_precision(self, variances: Tensor) -> Tensor:
         """`k x k`, of the effects. Each kind's shifts add up to zero: their average is f's."""
-        members = self.component[:, : self.kinds]
-        average = members * (_PINNED / members.sum(0) / variances[: self.kinds])
+        members = self.component
+        average = members * (_PINNED * self.pinned / members.sum(0).clamp_min(1) / variances)
         return (self.component @ variances).reciprocal().diag().addmm(average, members.T)
 
     def scaled(self, gain: Tensor) -> Design:
@@ -77,8 +103,8 @@ class Design(NamedTuple):
         )
 
     def of_shifts(self, any_shift: bool = True) -> Design:
-        """With the blocks' shifts as the only effects or, unless `any_shift`, with none."""
-        slots = self.kinds * any_shift
+        """With shifts and terms as the only effects or, unless `any_shift`, with none."""
+        slots = self.moving * any_shift
         return self._replace(column=self.column[:, :slots], loading=self.loading[:, :slots])
 
     def of_conditions(self, kept: Tensor) -> tuple[Design, Tensor]:
@@ -106,15 +132,15 @@ class Design(NamedTuple):
         return total(parts, self.column.flatten(), len(self.component))
 
 
-def _with_interaction(design: Design, kind: int, pair: Tensor, ones: Tensor) -> Design:
-    """`pair` numbers the cells that share a condition and a block of this `kind`."""
+def _with_interaction(design: Design, place: int, pair: Tensor, ones: Tensor) -> Design:
+    """`pair` numbers the cells that share a condition and a block. Its variance is at `place`."""
     cells, siblings = total(ones, pair, len(pair))[pair], total(ones, design.condition, design.size)
     whole = (cells == siblings[design.condition]) & (cells > 1)
     partial = (cells > 1) & ~whole
     shared, index = pair.where(partial, -1).unique(return_inverse=True)
     if partial.any() and len(shared) <= _MAX_COLUMNS:
         added = design.component.new_zeros(len(shared), design.component.shape[1])
-        added[:, added.shape[1] // 2 + kind] = 1.0
+        added[:, place] = 1.0
         design = design._replace(
             column=torch.cat([design.column, index[:, None] + len(design.component)], 1),
             loading=torch.cat([design.loading, partial.double()[:, None]], 1),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from bts_red._device import fetch
 from bts_red._random import subset
 from bts_red.models.effects.design import Design
 from bts_red.models.effects.equations import Reduction, Solution
+from bts_red.models.effects.terms import Term
 from bts_red.models.gp.main_effects import MainEffects, main_priors, num_main
 from bts_red.models.gp.marginal import FIRST_VARIANCE, Factorized
 from bts_red.models.gp.newton import Evaluation
@@ -36,6 +38,7 @@ from bts_red.models.gp.priors import (
 # could be either goes mostly to the noise.
 ROUGHNESS = INTERACTION = LogNormal(0.03, 3.5)
 SHIFT = LogNormal(0.03, 4.0)
+COVARIATE = LogNormal(1.0, 2.5)  # one that the user names is expected to matter
 NOISE = LogNormal(1.0, 1.8)
 # The kernel of all inputs together must be free to vanish, where main effects explain the response.
 JOINT = ByBreadth(OUTPUTSCALE, LogNormal(0.7, 1.6))
@@ -59,6 +62,7 @@ class Parameters(NamedTuple):
         noise: The typical variance of one replicate.
         shifts: For each kind of block, the variance of its shifts.
         interactions: For each kind, the variance of a condition's own response to a block.
+        terms: For each term of place or covariate, the variance of its effects.
     """
 
     f: Hyper
@@ -66,20 +70,33 @@ class Parameters(NamedTuple):
     noise: float
     shifts: np.ndarray
     interactions: np.ndarray
+    terms: np.ndarray = np.zeros(0)
 
     @classmethod
-    def of(cls, theta: np.ndarray, dim: int) -> Parameters:
-        f, main, (noise,), effects = np.split(theta, np.cumsum([dim + 2, num_main(dim), 1]))
-        return cls(Hyper.of(f, dim), main, float(noise), *effects.reshape(2, -1))
+    def of(cls, theta: np.ndarray, dim: int, terms: int = 0) -> Parameters:
+        noise = cls.place_of_noise(dim)
+        blocks, rest = np.split(theta[noise + 1 :], [len(theta) - noise - 1 - terms])
+        shifts, interactions = blocks.reshape(2, -1)
+        main = theta[dim + 2 : noise]
+        return cls(Hyper.of(theta, dim), main, float(theta[noise]), shifts, interactions, rest)
+
+    @staticmethod
+    def place_of_noise(dim: int) -> int:
+        """In `theta`. The kernel's come before it, and the effects' after."""
+        return dim + 2 + num_main(dim)
+
+    @property
+    def effects(self) -> np.ndarray:
+        return np.concatenate([self.shifts, self.interactions, self.terms])
 
     @property
     def theta(self) -> np.ndarray:
-        return np.concatenate(
-            [self.f.theta, self.main, [self.noise], self.shifts, self.interactions]
-        )
+        return np.concatenate([self.f.theta, self.main, [self.noise], self.effects])
 
 
-def mixed_prior(U: Tensor, kinds: int, ties: np.ndarray | None) -> Prior:
+def mixed_prior(
+    U: Tensor, kinds: int, ties: np.ndarray | None, terms: Sequence[Term] = ()
+) -> Prior:
     return hyperprior(
         U,
         ROUGHNESS,
@@ -87,6 +104,7 @@ def mixed_prior(U: Tensor, kinds: int, ties: np.ndarray | None) -> Prior:
         NOISE,
         *[SHIFT] * kinds,
         *[INTERACTION] * kinds,
+        *(COVARIATE if term.name == "covariate" else SHIFT for term in terms),
         lengthscale=LENGTH,
         outputscale=JOINT,
         ties=ties,
@@ -134,10 +152,10 @@ class MixedLikelihood:
 
     @property
     def start(self) -> np.ndarray:
-        modes = Parameters.of(self.prior.mode, self.U.shape[1])
+        modes = Parameters.of(self.prior.mode, self.U.shape[1], self.design.terms)
         first = np.full(self.design.kinds, FIRST_VARIANCE)
         f = modes.f._replace(nugget=FIRST_VARIANCE)
-        return Parameters(f, modes.main, self.first_noise, shifts=first, interactions=first).theta
+        return modes._replace(f=f, noise=self.first_noise, shifts=first, interactions=first).theta
 
     def on_at_most(self, count: int) -> MixedLikelihood:
         if len(self.U) <= count:
@@ -173,11 +191,11 @@ class MixedLikelihood:
     def _evaluate(self, theta: np.ndarray) -> _Terms:
         design, cells, dim = self.design, self.cells, self.U.shape[1]
         scales = torch.from_numpy(np.exp(theta)).to(self.U.device)
-        at_noise = len(theta) - 2 * design.kinds - 1
+        at_noise = Parameters.place_of_noise(dim)
         outputscale, roughness, noise = scales[dim], scales[dim + 1], scales[at_noise]
         variances = scales[at_noise + 1 :]
-        interactions = variances[design.kinds :]
-        main = MainEffects.of(Parameters.of(theta, dim).main, self.U.device)
+        interactions = variances[design.kinds : 2 * design.kinds]
+        main = MainEffects.of(Parameters.of(theta, dim, design.terms).main, self.U.device)
         features = main.features(self.U)
         error = noise * cells.shape
         reduction = Reduction.of(
@@ -247,10 +265,8 @@ class MixedLikelihood:
 
     def _expect_interactions(self, theta: np.ndarray, twice: SimpleNamespace) -> None:
         """Add 2 log(1 + expected / interaction) for each kind: two degrees of freedom at most."""
-        kinds = self.design.kinds
-        contrast = np.hstack(
-            [np.zeros((kinds, len(theta) - 2 * kinds)), np.eye(kinds), -np.eye(kinds)]
-        )
+        kinds, first = self.design.kinds, Parameters.place_of_noise(self.U.shape[1]) + 1
+        contrast = np.eye(kinds, len(theta), first) - np.eye(kinds, len(theta), first + kinds)
         shortfall = contrast @ theta + math.log(_INTERACTION_SHARE)
         twice.loss = twice.loss + 2 * np.logaddexp(shortfall, 0).sum()
         twice.gradient += 2 * expit(shortfall) @ contrast
@@ -259,14 +275,14 @@ class MixedLikelihood:
     def _effect_terms(
         self, solution: Solution, own: Tensor, interactions: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """V′ P z and tr(P V′) for the shifts and the interactions."""
-        design, before = self.design, (self.design.kinds, 0)
+        """V′ P z and tr(P V′) for the variances of the effects."""
+        design, around = self.design, (self.design.kinds, self.design.terms)
         in_cell, in_condition = design.in_cell * interactions, design.in_condition * interactions
         shared = (in_condition * solution.alpha[:, None])[design.condition]
         pushed = in_cell * solution.cell_alpha[:, None] + shared
         traces = solution.cell_precision @ in_cell + own @ in_condition
         learned = 1 - (solution.covariance * design.prior_precision(solution.variances)).sum(1)
         return (
-            design.spread(design.component * solution.effects[:, None]) + pad(pushed, before),
-            learned @ design.component + pad(traces, before),
+            design.spread(design.component * solution.effects[:, None]) + pad(pushed, around),
+            learned @ design.component + pad(traces, around),
         )

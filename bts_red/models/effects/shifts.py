@@ -1,7 +1,8 @@
-"""What a fit says of the blocks, and of the doubt that few blocks leave about their average."""
+"""What a fit says of the blocks and terms, and of the doubt about the blocks' average."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from bts_red._device import fetch
 from bts_red.models.effects.equations import Solution
+from bts_red.models.effects.terms import Term
 from bts_red.models.likelihood.family import Family
 
 _SDS = np.geomspace(1e-6, 10, 120)  # of the shifts, as multiples of the spread of all results
@@ -54,7 +56,7 @@ class Shifts(NamedTuple):
             averages = means @ members / members.sum(0)
             average = (link.latent(averages) - typical).sum()
             mean, slope = means - members @ averages, link.slope(typical + effects)
-        host = fetch(blocks=members.sum(0), fitted=solution.variances)
+        host = fetch(blocks=members.sum(0), fitted=solution.variances[: 2 * design.kinds])
         shifts, interactions = scale**2 * host.fitted.reshape(2, -1)
         # The coarsest kind stands for the round, whose results average over the finer blocks.
         shared = host.blocks.min() / host.blocks
@@ -67,6 +69,29 @@ class Shifts(NamedTuple):
             interaction=float(interactions.sum()),
             interaction_of_round=float(interactions @ shared),
         )
+
+
+class Adjustment(NamedTuple):
+    """The `mean` and `sd` of a term's effects at a typical condition, in the user's units.
+
+    A covariate's is for one of its own units.
+    """
+
+    name: str
+    mean: Tensor
+    sd: Tensor
+
+
+def adjustments(
+    solution: Solution, terms: Sequence[Term], num_blocks: int, slope: Tensor
+) -> tuple[Adjustment, ...]:
+    """`slope` takes the solution to the user's units."""
+    found, start = [], num_blocks
+    for term in terms:
+        own, start = slice(start, start + term.size), start + term.size
+        mean, sd = solution.effects[own], solution.covariance.diagonal()[own].sqrt()
+        found.append(Adjustment(term.name, mean * slope / term.unit, sd * slope / term.unit))
+    return tuple(found)
 
 
 def level_doubt(solution: Solution, num_blocks: int, spread: float) -> float:

@@ -16,7 +16,7 @@ from torch import Tensor
 from bts_red._checks import InputError, check_number, check_option
 from bts_red._names import FAMILIES, KERNELS, MAX_DIMENSIONS, NOISE_MODELS
 from bts_red._tensors import check_bounds
-from bts_red.data import ReplicateData
+from bts_red.data import ReplicateData, rows_of
 from bts_red.models.belief import Belief
 from bts_red.models.face.joint import Fantasies
 from bts_red.models.face.posterior import posterior_at
@@ -193,7 +193,8 @@ class ReplicateGP(GPView):
             _fantasies=added if self._fantasies is None else self._fantasies.followed_by(added),
         )
         if not model.batch_shape:
-            model.data = self.data.merge(ReplicateData.from_replicates(X, Y))
+            average = rows_of(self.data).details.covariates.nanmean(0).expand(len(X), -1)
+            model.data = self.data.merge(ReplicateData.from_replicates(X, Y, covariates=average))
         return model
 
     def fantasize(

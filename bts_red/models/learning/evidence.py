@@ -10,9 +10,11 @@ from torch import Tensor
 
 from bts_red._device import fetch
 from bts_red._pooling import Sums
+from bts_red._screen import adjusted
 from bts_red.data import ReplicateData, sums_of
 from bts_red.models.effects.design import Design
 from bts_red.models.effects.objective import mixed_prior
+from bts_red.models.effects.terms import Term, terms_of
 from bts_red.models.gp.priors import Prior
 from bts_red.models.learning.state import Working
 from bts_red.models.likelihood.choice import choose_family
@@ -49,14 +51,35 @@ class Evidence:
     def U(self) -> Tensor:
         return self.setup.to_unit(self.runs.X)
 
+    @property
+    def counts_trials(self) -> bool:
+        """Whether the values are shares of successes, and the noise only what exceeds chance."""
+        learned = self.known is None and self.setup.noise_model == "log"
+        return learned and self.runs.details.trials.shape[1] > 0
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        return terms_of(self.runs)
+
+    @cached_property
+    def levelled(self) -> Runs:
+        """The runs without the rough effects of edges and covariates, for use before any fit."""
+        runs = self.runs
+        columns = [term.loading[:, 0] for term in self.terms if not term.adds_to_zero]
+        if not columns:
+            return runs
+        host = fetch(y=runs.sums.mean, columns=torch.stack(columns, 1)[runs.cell])
+        y = torch.from_numpy(adjusted(host.y, host.columns)).to(runs.X.device)
+        return replace(runs, sums=runs.sums._replace(mean=y))
+
     @cached_property
     def design(self) -> Design:
         runs = self.runs
-        return Design.of(len(runs.X), runs.condition, runs.block, len(runs.labels))
+        return Design.of(len(runs.X), runs.condition, runs.block, len(runs.labels), self.terms)
 
     @cached_property
     def prior(self) -> Prior:
-        return mixed_prior(self.U, self.design.kinds, self.setup.ties)
+        return mixed_prior(self.U, self.design.kinds, self.setup.ties, self.terms)
 
     @cached_property
     def step(self) -> float:
@@ -90,4 +113,13 @@ class Evidence:
         latent = family.interior(self.runs.by_condition(trust))[self.runs.condition]
         if family.is_bounded:  # where the link takes the blocks' shifts too
             latent = family.interior(sums).where(sums.n > 0, latent)
-        return Working(trust, latent, 0 * latent, sums.squares, sums.dof, latent.new_ones(1))
+        latent, zeros = self.at_limits(latent, family), 0 * latent
+        return Working(trust, latent, zeros, sums.squares, sums.dof, zeros[:1] + 1, zeros, zeros)
+
+    def at_limits(self, latent: Tensor, family: Family) -> Tensor:
+        """For a censored cell the link is taken as straight at its limit, where it is in doubt."""
+        if self.runs.side is None:
+            return latent
+        limits = self.runs.by_cell(torch.ones_like(self.runs.sums.n))
+        limits = limits._replace(squares=0 * latent, dof=0 * latent)
+        return family.interior(limits).where(self.runs.side != 0, latent)

@@ -7,7 +7,7 @@ import torch
 from bts_red._device import fetch
 from bts_red.data import ReplicateData, rows_of
 from bts_red.models.belief import Belief, Fitted
-from bts_red.models.effects.shifts import Shifts
+from bts_red.models.effects.shifts import Adjustment, Shifts, adjustments
 from bts_red.models.gp.priors import MIN_NOISE
 from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.noise import Effort
@@ -35,7 +35,7 @@ def learn(
     evidence = Evidence.of(setup, data)
     runs = evidence.runs
     judge = setup.robust and not evidence.exact and len(runs.row) >= _FEWEST_JUDGED
-    trust = first_trust(runs, evidence.step) if judge else torch.ones_like(runs.sums.n)
+    trust = first_trust(evidence.levelled, evidence.step) if judge else torch.ones_like(runs.sums.n)
     family = evidence.family(trust)
     working, last = evidence.first_working(trust, family), None
     for number in range(_MAX_SWEEPS):
@@ -72,6 +72,7 @@ def _restored(evidence: Evidence, learned: Learned) -> Working | None:
     sizes = len(values), len(working.latent), len(learned.parameters.shifts)
     if (
         sizes == (len(y), *runs.block.shape)
+        and len(learned.parameters.terms) == len(evidence.terms)
         and torch.equal(options, evidence.setup.code)
         and torch.allclose(y, values.to(y), rtol=1e-6, atol=0)  # as near as float32 holds them
     ):
@@ -82,10 +83,14 @@ def _restored(evidence: Evidence, learned: Learned) -> Working | None:
 def _has_settled(last: Sweep, sweep: Sweep, following: Working) -> bool:
     before, least = sweep.working, MIN_NOISE * sweep.cells.scaling.scale**2
     points = (following.latent - before.latent).square() / (following.doubt + least)
+    if sweep.evidence.runs.side is not None:  # their stand-ins move the fit, whatever the link
+        points = (sweep.points[0] - last.points[0]).square() / (following.doubt + least)
+    elif sweep.family.is_linear:
+        points = 0 * points
     variances = ((sweep.variance + 1e-300) / (last.variance + 1e-300)).log()
     moved = fetch(
         trust=(following.trust - before.trust).abs().max(),
-        points=points.mean().sqrt() * (not sweep.family.is_linear),
+        points=points.mean().sqrt(),
         variances=variances.square().mean().sqrt(),
         worth=(following.worth / before.worth).log().abs().max(),
     )
@@ -96,8 +101,12 @@ def _has_settled(last: Sweep, sweep: Sweep, following: Working) -> bool:
 def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
     evidence, family, scale = sweep.evidence, sweep.family, sweep.cells.scaling.scale
     runs, latent, shifts = evidence.runs, sweep.posterior(), None
-    if len(runs.labels):
+    terms: tuple[Adjustment, ...] = ()
+    if sweep.solution.has_effects:
         typical = latent.mean(runs.X[:: 1 + len(runs.X) // 256]).quantile(0.5)
+        slope = scale * family.shift_slope(family.link.slope(typical))
+        terms = adjustments(sweep.solution, evidence.terms, len(runs.labels), slope)
+    if len(runs.labels):
         shifts = Shifts.of(sweep.solution, runs.labels, scale, family, typical)
         latent = latent.retargeted(offset=latent.offset + shifts.average)
     expected, trust = family.link.mean(sweep.points[0]), sweep.working.trust
@@ -113,11 +122,13 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
             family,
             interaction=0.0 if shifts is None else shifts.interaction,
             level_doubt=outside * (scale * family.link.unit) ** 2,
+            chance=float((1 / runs.details.trials).mean()) if evidence.counts_trials else 0.0,
             recurring=recurring,
             noise_follows_mean=sweep.noise.follows_mean,
             noise_is_given=evidence.known is not None,
         ),
         shifts=shifts,
+        adjustments=terms,
         failures=Failures.learn(evidence.setup, rows_of(data)),
         copies=sweep.cells.copies,
         fitted=Fitted(runs, wild=stray > 0.5),

@@ -27,7 +27,8 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Evidence, family: Family, trust: Tensor, cells: Sums) -> Scaling:
-        runs, sums = evidence.runs, evidence.runs.by_condition(trust)
+        runs = evidence.levelled if family.is_linear else evidence.runs
+        sums = runs.by_condition(trust)
         means, finer = (family.interior(each) for each in (sums, cells))
         seen, filled = ((each.n > 0) / (each.n > 0).sum().double() for each in (sums, cells))
         offset, stretch = seen @ means, family.link.slope(means) ** 2
@@ -56,6 +57,9 @@ class Linearized(NamedTuple):
         mean: The link's mean there.
         slope: The user's units in one standardized unit there.
         design: The effects, as they act on the working values.
+        beyond: How far past its limit a censored cell's stand-in lies, in standardized units.
+        vagueness: That stand-in's variance beside the noise, likewise.
+        chance: The variance that a share of successes has by chance alone, in the user's units.
     """
 
     sums: Sums
@@ -65,22 +69,46 @@ class Linearized(NamedTuple):
     mean: Tensor
     slope: Tensor
     design: Design
+    beyond: Tensor
+    vagueness: Tensor
+    chance: Tensor | float
 
     @classmethod
     def of(cls, evidence: Evidence, family: Family, working: Working) -> Linearized:
         sums, copies = evidence.cells(working.trust, family)
         scaling, design = Scaling.of(evidence, family, working.trust, sums), evidence.design
-        mean, slope = family.linearize(working.latent, working.doubt)
+        side, trials = evidence.runs.side, evidence.runs.details.trials
+        doubt = working.doubt if side is None else working.doubt * (side == 0)
+        mean, slope = family.linearize(working.latent, doubt)
         if not family.shifts_inside:
             gain = family.shift_slope(slope) / slope
             design = design.scaled(gain.new_zeros(design.size).index_put((design.condition,), gain))
         point = (working.latent - scaling.offset) / scaling.scale
-        return cls(sums, copies, scaling, point, mean, scaling.scale * slope, design)
+        return cls(
+            sums,
+            copies,
+            scaling,
+            point,
+            mean,
+            slope=scaling.scale * slope,
+            design=design,
+            beyond=working.beyond / scaling.scale,
+            vagueness=working.vagueness / scaling.scale**2,
+            chance=family.link.size(mean) / trials[:, 0] if evidence.counts_trials else 0.0,
+        )
 
     @property
     def z(self) -> Tensor:
         """The standardized working values."""
-        return self.point + ((self.sums.mean - self.mean) / self.slope).where(self.sums.n > 0, 0.0)
+        offset = (self.sums.mean - self.mean) / self.slope + self.beyond
+        return self.point + offset.where(self.sums.n > 0, 0.0)
+
+    @property
+    def known_error(self) -> Tensor:
+        """The variance of each working value that owes nothing to the noise that is fitted."""
+        if not isinstance(self.chance, Tensor):
+            return self.vagueness
+        return self.vagueness + self.chance / self.slope**2 / self.sums.n.clamp_min(1e-6)
 
     def in_units(self, z: Tensor, cell: Tensor | slice = slice(None)) -> Tensor:
         """Working values of each `cell`, back along the straight line to the user's units."""

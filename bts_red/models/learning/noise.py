@@ -100,6 +100,7 @@ def fit_noise(
     worth = working.worth * family.off_the_bound(cells.mean)
     dof, log_size = working.dof * worth, family.link.size(cells.mean).log()
     power = fit_power(family, log_size, working.squares * worth, dof)
+    power = torch.ones_like(power) if evidence.counts_trials else power
     shape = (power * log_size).exp()
     squares, dof = (
         total(column, runs.condition, len(runs.X))
@@ -125,7 +126,7 @@ def _as_published(
     runs = evidence.runs
     _, _, squares, dof = runs.by_condition(working.trust)
     rows = dof.nonzero()[:, 0]
-    if len(runs.labels):  # what the blocks explain is no noise
+    if len(evidence.design.component):  # what the effects explain is no noise
         squares = total(working.squares, runs.condition, len(runs.X))
         dof = total(working.dof, runs.condition, len(runs.X))
     squares, dof = squares[rows], dof[rows].clamp_min(1e-6)

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from bts_red.models.learning.censoring import next_stand_ins
 from bts_red.models.learning.state import Working
 from bts_red.models.learning.surprise import surprise_of
 from bts_red.models.learning.sweep import Sweep
@@ -14,24 +15,28 @@ def next_working(sweep: Sweep, judge: bool) -> Working:
     """Unless it may `judge`, every row keeps its trust."""
     evidence, solution, before = sweep.evidence, sweep.solution, sweep.working
     (latent, doubt), trust = sweep.points, before.trust
-    latent = sweep.family.link.towards(before.latent, latent)
+    latent = evidence.at_limits(sweep.family.link.towards(before.latent, latent), sweep.family)
     if judge:
         trust = next_trust(evidence.runs, trust, surprise_of(sweep), evidence.step)
     fitted = sweep.cells.in_units(sweep.cells.z - sweep.error * solution.cell_alpha)
     sums, _ = evidence.cells(trust, sweep.family)
     skewness, kurtosis = _moments(sweep, trust, fitted)
-    error = (sums.mean - fitted).where(sums.n > 0, 0.0)
+    own = (1 - sweep.cells.known_error / (sweep.error + 1e-300)).clamp_min(0)  # the noise's share
+    error = own * (sums.mean + sweep.cells.slope * sweep.cells.beyond - fitted).where(
+        sums.n > 0, 0.0
+    )
     # In skewed noise, replicates whose mean fell low also agree closely. That is no news of φ.
     luck = (1 + skewness / 2 * error / (sweep.variance + 1e-300).sqrt()).clamp_min(_LEAST_LUCK)
     squares = sums.squares / luck**2 + sums.n * error.square()
-    dof = sums.dof + (sweep.error * solution.cell_precision).clamp(0, 1) * (sums.n > 0)
-    return Working(trust, latent, doubt, squares, dof, worth=2 / (kurtosis[None] - 1))
+    dof = sums.dof + (own * sweep.error * solution.cell_precision).clamp(0, 1) * (sums.n > 0)
+    worth = 2 / (kurtosis[None] - 1)
+    return Working(trust, latent, doubt, squares, dof, worth, *next_stand_ins(sweep))
 
 
 def _moments(sweep: Sweep, trust: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
     """The residuals' skewness and kurtosis: a normal's, but for what exceeds two errors."""
     runs = sweep.evidence.runs
-    weight = trust * runs.single
+    weight = trust * runs.single * (True if runs.side is None else runs.side[runs.cell] == 0)
     z = (runs.sums.mean - fitted[runs.cell]) / (sweep.variance + 1e-300).sqrt()[runs.cell]
     z, count = z.where(weight > 0, 0.0), weight.sum().clamp_min(1)
     z = z / (weight @ z.square() / count + 1e-300).sqrt()

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from bts_red._names import FAMILIES
 from bts_red.models.effects.objective import Parameters
-from bts_red.models.gp.main_effects import num_main
 from bts_red.models.gp.priors import Hyper
 from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.links import LINKS
@@ -35,6 +34,8 @@ class Working(NamedTuple):
         squares: The cell's squared residuals, in the user's units.
         dof: Their degrees of freedom.
         worth: What those are worth next to a normal's: less, if the noise has heavy tails.
+        beyond: How far past its limit a censored cell's stand-in lies, on the latent scale.
+        vagueness: The variance that this stand-in has beside the noise.
     """
 
     trust: Tensor
@@ -43,6 +44,8 @@ class Working(NamedTuple):
     squares: Tensor
     dof: Tensor
     worth: Tensor
+    beyond: Tensor
+    vagueness: Tensor
 
 
 class Settled(NamedTuple):
@@ -70,6 +73,7 @@ class Learned:
         nothing = np.zeros(0)
         entries = dict.fromkeys(("family", "values", "options", *Working._fields), nothing) | {
             "parameters": nothing if self.parameters is None else self.parameters.theta,
+            "terms": nothing if self.parameters is None else self.parameters.terms,
             "dispersion": nothing if self.noise is None else self.noise.theta,
         }
         if self.settled is not None:
@@ -99,9 +103,10 @@ class Learned:
         if len(entries["parameters"]) == dim + 3:  # of an older format, and saved again
             return cls._of_kernel(entries["parameters"], dim)
         noise = Hyper.of(entries["dispersion"], dim) if len(entries["dispersion"]) else None
-        if (kinds := len(entries["parameters"]) - dim - num_main(dim) - 3) < 0 or kinds % 2:
+        theta, terms = entries["parameters"], len(entries["terms"])
+        if (kinds := len(theta) - Parameters.place_of_noise(dim) - 1 - terms) < 0 or kinds % 2:
             return cls()  # of another dimension, which the bounds have been refused for
-        return cls(Parameters.of(entries["parameters"], dim), noise, _settled(entries))
+        return cls(Parameters.of(theta, dim, terms), noise, _settled(entries))
 
     @classmethod
     def _of_kernel(cls, theta: np.ndarray, dim: int) -> Learned:

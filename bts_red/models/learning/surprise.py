@@ -16,7 +16,7 @@ _MAX_OWN_PART = 3.0  # the log of the factor by which one row can have raised it
 def surprise_of(sweep: Sweep) -> Surprise:
     runs, cells, working = sweep.evidence.runs, sweep.cells, sweep.working
     predicted, variance = _from_the_others(sweep)
-    gap = runs.sums.mean - cells.in_units(predicted, runs.cell)
+    gap = runs.miss(cells.in_units(predicted, runs.cell))
     sd = (sweep.variance[runs.cell] + cells.slope[runs.cell] ** 2 * variance + 1e-300).sqrt()
     z, of_noise = gap.abs() / sd, torch.ones_like(sd)
     if not sweep.family.is_linear:
@@ -57,7 +57,8 @@ def _along_the_link(sweep: Sweep, predicted: Tensor, variance: Tensor) -> tuple[
     y = runs.sums.mean - sweep.added[runs.cell]
     latent = offset + scale * (predicted - (sweep.added / sweep.cells.slope)[runs.cell])
     family = sweep.family if sweep.noise.follows_mean else Family()
-    by_noise = family.deviance(y, link.mean(latent), sweep.noise.value[runs.group])
+    chance = 1 / runs.details.trials[runs.cell, 0] if sweep.evidence.counts_trials else 0.0
+    by_noise = family.deviance(y, link.mean(latent), sweep.noise.value[runs.group] + chance)
     by_doubt = (link.latent(y) - latent).square() / (scale**2 * variance)
     trusted = y.where(sweep.working.trust > 0, y[sweep.working.trust.argmax()])
     beyond = (y < trusted.min()) | (y > trusted.max())
@@ -71,7 +72,7 @@ def _from_replicates(sweep: Sweep) -> Tensor:
     gain = design.loading[:, :1].sum(1) * sweep.cells.slope
     sd = (sweep.variance + sweep.interactions.sum() * gain**2 + 1e-300).sqrt()
     fitted = sweep.family.link.mean(sweep.points[0]) + sweep.added
-    residual = (runs.sums.mean - fitted[runs.cell]) / sd[runs.cell]
+    residual = runs.miss(fitted[runs.cell]) / sd[runs.cell]
     n = sweep.working.trust * runs.sums.n
     own = (n * residual).where(n > 0, 0.0)
     others, sums = (total(v, runs.group, design.size)[runs.group] - v for v in (n, own))

@@ -65,30 +65,29 @@ class Sweep:
     @cached_property
     def variance(self) -> Tensor:
         """σ² of one ordinary run, in the user's units."""
-        return self.noise.variance(self.cells)
+        return self.noise.variance(self.cells) + self.cells.chance
 
     @cached_property
     def error(self) -> Tensor:
-        """The variance that this noise gives the working value."""
+        """The variance of the working value's own error."""
         n = self.cells.sums.n
-        error = self.variance / self.cells.slope**2 / n
+        error = self.variance / self.cells.slope**2 / n + self.cells.vagueness
         return error.where(n > 0, UNINFORMATIVE).clamp_max(UNINFORMATIVE)
 
     @cached_property
     def variances(self) -> Tensor:
-        """Those of the shifts, and then of the interactions."""
-        logs = np.append(self.parameters.shifts, self.parameters.interactions)
-        return torch.from_numpy(np.exp(logs)).to(self.error.device)
+        """Those of the effects."""
+        return torch.from_numpy(np.exp(self.parameters.effects)).to(self.error.device)
 
     @property
     def interactions(self) -> Tensor:
-        return self.variances[self.cells.design.kinds :]
+        return self.variances[self.cells.design.kinds : 2 * self.cells.design.kinds]
 
     @cached_property
     def reduction(self) -> Reduction:
         design = self.cells.design
         variance = self.error + design.in_cell @ self.interactions
-        return Reduction.of(design, self.objective.cells.z, variance.clamp_min(MIN_CELL_NOISE))
+        return Reduction.of(design, self.cells.z, variance.clamp_min(MIN_CELL_NOISE))
 
     @cached_property
     def without_effects(self) -> ExactPosterior:
@@ -152,7 +151,7 @@ class Sweep:
     def posterior(self) -> ExactPosterior:
         """Of the latent f. The effects are errors of the means, as is their average."""
         gp, reduction = self.without_effects, self.reduction
-        if not self.cells.design.kinds:
+        if not len(self.variances):
             return gp.compact().inflated(self.inflation)
         effects, root = reduction.effects_from_deviations(self.variances)
         average = math.sqrt(self.level_doubt * self.family.shifts_inside / self.inflation)
@@ -165,13 +164,13 @@ def _objective(evidence: Evidence, cells: Linearized, noise: NoiseFit) -> MixedL
     sums, z, variance = cells.sums, cells.z, noise.variance(cells)
     filled, working = sums.n > 0, variance / cells.slope**2
     typical, error = working.median().clamp_min(1e-300), (working / sums.n).where(filled, 0.0)
-    floor = torch.full_like(z, MIN_CELL_NOISE).where(filled, UNINFORMATIVE)
+    floor = cells.known_error.clamp(MIN_CELL_NOISE, UNINFORMATIVE).where(filled, UNINFORMATIVE)
     if noise.level_is_free:
         worth = noise.family.off_the_bound(cells.mean)
         squares = worth * sums.squares * typical / variance
         values = Cells(z, floor, error / typical, squares, worth * sums.dof)
     else:
-        known = error.maximum(floor).clamp_max(UNINFORMATIVE)
+        known = (error + cells.known_error).maximum(floor).clamp_max(UNINFORMATIVE)
         values = Cells(z, known, shape=0 * z, squares=0 * z, dof=0 * z)
     return MixedLikelihood(
         evidence.setup.kernel,
@@ -191,16 +190,18 @@ def _search(
     keep_kernel: bool,
     free_noise: bool,
 ) -> Parameters:
-    dim = objective.U.shape[1]
-    first = Parameters.of(objective.start, dim)
+    dim, terms = objective.U.shape[1], objective.design.terms
+    first = Parameters.of(objective.start, dim, terms)
     if start is not None:
         main = start.main  # older formats have none
         main = main if len(main) else no_main_effects(dim) if keep_kernel else first.main
         if len(start.shifts) == len(first.shifts):
             first = first._replace(shifts=start.shifts, interactions=start.interactions)
+        if len(start.terms) == terms:
+            first = first._replace(terms=start.terms)
         first = first._replace(f=start.f, main=main)
     held = np.zeros(len(first.theta), dtype=bool)
-    noise = len(held) - 2 * len(first.shifts) - 1
+    noise = Parameters.place_of_noise(dim)
     held[: dim + 1] = held[dim + 2 : noise] = keep_kernel
     held[noise] = not free_noise
     best = minimize(
@@ -209,4 +210,4 @@ def _search(
         restart=effort is Effort.FIRST and not keep_kernel,
         tolerance=ROUGH if effort is Effort.FIRST else CLOSE,
     )
-    return Parameters.of(best.theta, dim)
+    return Parameters.of(best.theta, dim, terms)

@@ -8,7 +8,7 @@ and that never came.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import itemgetter
 from typing import NoReturn
@@ -28,6 +28,7 @@ from bts_red.models.gp.priors import MIN_NOISE, NOISE_LEVEL, Hyper, Prior, hyper
 from bts_red.models.likelihood.candidates import Values, tail
 from bts_red.models.likelihood.dispersion import POWER_WIDTH, fit_power
 from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.links import Logistic
 from bts_red.models.runs import Runs
 from bts_red.models.setup import Setup
 
@@ -39,6 +40,12 @@ _FULL_TAIL = 6.0  # further nats, over which the link for a tail fades in
 
 def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float, exact: bool) -> Family:
     """The family that `setup` names or, for "auto", that the trusted values ask for."""
+    if runs.details.trials.shape[1]:
+        return Family("proportion", Logistic(0.0, 1.0), 1.0)
+    if runs.side is not None:  # the truth is past the limit, which must not pass for a bound
+        y = runs.sums.mean
+        y = y + runs.side[runs.cell] * (1e-3 * y.abs() + 1e-100)
+        runs = replace(runs, sums=runs.sums._replace(mean=y))
     if setup.family == "normal" or (setup.family == "auto" and not setup.robust):
         return Family()
     host = fetch(rows=torch.stack([*runs.sums[:3], runs.group.double()]), trusted=trust > 0)

@@ -28,6 +28,7 @@ class RunModel:
     Attributes:
         interaction: The variance of a condition's own response to a run's blocks.
         level_doubt: The variance of what adds to every mean, outside the link.
+        chance: The dispersion that a share of successes has by chance alone, beside the noise.
         recurring: The accidents that are part of the response, if any.
         noise_follows_mean: Whether the noise is a dispersion φ, which V multiplies.
         noise_is_given: Whether the user stated it, and so nothing is added to it.
@@ -36,6 +37,7 @@ class RunModel:
     family: Family = Family()  # noqa: RUF009
     interaction: float = 0.0
     level_doubt: float = 0.0
+    chance: float = 0.0
     recurring: Recurring | None = None
     noise_follows_mean: bool = False
     noise_is_given: bool = True
@@ -65,6 +67,7 @@ class RunModel:
         if self.noise_is_given:
             return noise
         family, ordinary = self.family, self.family.link.mean(latent)
+        noise = noise + self.chance if self.chance else noise
         variance = family.variance(ordinary, noise) if self.noise_follows_mean else noise
         if self.interaction and not family.is_binary:
             variance = variance + self.interaction * self.shift_slope(latent) ** 2
