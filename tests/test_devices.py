@@ -11,6 +11,7 @@ from benchmarks.calibration.trial import fit_sample
 from benchmarks.speed.meters import Traffic
 from bts_red import (
     ReplicateData,
+    ReplicateGP,
     ReplicationAllocator,
     _device,
     gen_initial_batch,
@@ -20,11 +21,13 @@ from bts_red import (
 )
 from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
+from bts_red.data import rows_of, with_details
 from bts_red.domains.arguments import make_domain
 from bts_red.models.face.reading import beliefs_of
 from bts_red.models.gp import low_rank
+from bts_red.planning.rounds import plan_round
 from bts_red.sampling.arguments import make_goal
-from bts_red.sampling.goal import Goal
+from bts_red.sampling.goal import Goal, Nearness
 from bts_red.sampling.objective import ObjectivePaths
 from tests.helpers import cube, fit, fitted, rising_sd, simulate, uniform
 
@@ -202,6 +205,26 @@ def test_families_accidents_and_interactions_stay_on_the_device_and_agree_with_t
     results = play(device)
     assert {result.device.type for result in results} == {device.type}
     assert_close([result.cpu() for result in results], play(CPU), atol=1e-3, rtol=0)
+
+
+def test_covariates_limits_of_detection_and_targets_agree_with_the_cpu(device):
+    X, Y = simulate(uniform(8, 1), 4)
+    weight, place = uniform(32, seed=1), torch.arange(32).double()
+    place = torch.stack([place // 8 + 1, place % 8 + 1, 1 + (place % 8 > 0).double()], 1)
+    goal = Goal(curves=((0, Nearness(0, 0.5)),))
+
+    def play(where):
+        y, known = (Y + weight).to(where), {"covariates": weight.to(where)}
+        data = ReplicateData.from_replicates(
+            X.to(where), y.clamp_max(1.5), censored=y > 1.5, **known
+        )
+        data = with_details(data, rows_of(data).details._replace(place=place.to(where)))
+        beliefs = beliefs_of(ReplicateGP(data, noise_fn=lambda X: 0.1, robust=False).fit())
+        domain = make_domain(None, uniform(30, 1).to(where))
+        batch = plan_round(beliefs, ReplicationAllocator(6), domain, goal, None, None, 0)
+        return batch.X, batch.n, goal.estimate(beliefs, beliefs.X)
+
+    assert_close([result.cpu() for result in play(device)], play(CPU), atol=1e-3, rtol=0)
 
 
 def test_the_approximation_for_many_conditions_runs_on_the_device(device, monkeypatch):

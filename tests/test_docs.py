@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 
 from bts_red.cli import main
 from tests.cli.commands import run, table
-from tests.cli.test_story import fill
+from tests.cli.test_story import read_plates
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,8 +61,8 @@ def test_command_line_examples(page):
 def test_the_walkthrough_ends_at_the_optimum():
     for line in "".join(blocks("docs/walkthrough.md", "sh")).splitlines():
         result = run(line.removeprefix("bts-red "))
-        if sheet := re.search(r"--output (round(\d).csv)", line):
-            fill(sheet[1], int(sheet[2]))
+        if sheet := re.search(r"--output round(\d).xlsx", line):
+            read_plates(int(sheet[1]))
     assert "report.html" in result.stderr and abs(table("best trial.db")["pH"][0] - 7.2) < 0.5
 
 

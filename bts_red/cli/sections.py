@@ -17,7 +17,8 @@ _SECTIONS = {
 
 class Sectioned(click.Command):
     def format_options(self, context: click.Context, formatter: Any) -> None:
-        records = {p.name: r for p in self.get_params(context) if (r := p.get_help_record(context))}
+        options = [p for p in self.get_params(context) if isinstance(p, click.Option)]
+        records = {option.name: option.get_help_record(context) for option in options}
         sections = {
             title: [records.pop(name) for name in names.split() if name in records]
             for title, names in _SECTIONS.items()

@@ -92,7 +92,7 @@ class Targets:
 
     def describe(self, name: str) -> str:
         """What a response's estimates are of."""
-        return f"{'share' if self.out_of and name == self.main else 'mean'} {name}"
+        return "share" if self.out_of and name == self.main else f"mean {name}"
 
     def describe_limits(self) -> str:
         return " and ".join(

@@ -107,7 +107,7 @@ def _headers(row: Sequence[Any]) -> Iterator[tuple[int, list[int]]]:
 def _under(sheet: Sheet, top: int, start: int, columns: list[int], title: str) -> Iterator[Grid]:
     """The grid under a header, or several if their rows take turns."""
     rows, corner = sheet.rows, label(_at(sheet.rows[top], start - 1))
-    below = _next_filled(rows, top)
+    below = _following(rows, top)[0]
     left = start + (start == 0 and row_number(_at(below, 0)) is not None)  # no cell for the corner
     readings = _lettered(sheet, top, left, columns) or _unlettered(rows, top + 1, left, columns)
     for lines in readings:
@@ -130,12 +130,8 @@ def _lettered(sheet: Sheet, top: int, left: int, columns: list[int]) -> list[Lin
         number = row_number(mark)
         if not label(mark) and is_blank(cells):
             continue
-        if (
-            number != last + 1
-            and any(start == left for start, _ in _headers(rows[line]))
-            and (row_number(_at(_next_filled(rows, line), left - 1)) or last + 1) <= last
-        ):
-            break  # the header of the next grid
+        if _starts_grid(rows, line, left, last):
+            break
         if not label(mark) and last:
             turns[last].append(line)
         elif number is None or number > max(last + 1, _LAST_ROW):
@@ -218,8 +214,17 @@ def _cells(
     }
 
 
-def _next_filled(rows: Sequence[Sequence[Any]], line: int) -> Sequence[Any]:
-    return next((row for row in rows[line + 1 : line + 4] if not is_blank(row)), [])
+def _starts_grid(rows: Sequence[Sequence[Any]], line: int, left: int, last: int) -> bool:
+    """Whether this is the next grid's header, whatever its corner says: the letters start again."""
+    if not any(start == left for start, _ in _headers(rows[line])):
+        return False
+    first, second = (row_number(_at(row, left - 1)) or 0 for row in _following(rows, line))
+    return 0 < first <= last and (first < second or not second)
+
+
+def _following(rows: Sequence[Sequence[Any]], line: int) -> list[Sequence[Any]]:
+    """The next two rows that are not blank."""
+    return [*(row for row in rows[line + 1 : line + 7] if not is_blank(row)), (), ()][:2]
 
 
 def _at(row: Sequence[Any], index: int) -> Any:

@@ -11,69 +11,68 @@ from tests.cli.commands import run, table, write
 from tests.helpers import ROOT, SAMPLES
 
 
-def fill(name, number):
-    """Simulated: best at pH 7.2 and 18 of ammonium, with a shift for each plate."""
-    sheet, rng = pd.read_csv(name), np.random.default_rng(number)
-    truth = 30 - 2 * (sheet["pH"] - 7.2) ** 2 - 0.03 * (sheet["ammonium"] - 18) ** 2
-    sheet["area"] = (truth + 2 * np.sin(3 * sheet["plate"]) + rng.normal(0, 0.5, len(sheet))).round(
-        1
-    )
-    sheet.to_csv(name, index=False)
+def truth(frame):
+    """Best, at 30, at pH 7.2 and 18 of ammonium."""
+    return 30 - (frame["pH"] - 7.2) ** 2 - 0.03 * (frame["ammonium"] - 18) ** 2
+
+
+def read_plates(number, slip=False):
+    """A simulated reader's export of the open plates, which differ and are low on their edges."""
+    sheet, rng = table("ask trial.db --pending --run-sheet"), np.random.default_rng(number)
+    row, column = sheet["well"].str[0], sheet["well"].str[1:].astype(int)
+    edge = row.isin(["A", "D"]) | column.isin([1, 6])
+    mean = truth(sheet) + 1.5 * np.sin(2 * sheet["plate"]) + np.where(edge, -1, 2)
+    values = rng.normal(mean, 0.5).round(1)
+    cells = pd.Series(values, dtype=object).mask(values > 32, "OVRFLW")
+    if slip:
+        cells[9] = round(10 * values[9])
+    lines = ["Software Version\t3.1", ""]
+    for plate, wells in sheet.assign(row=row, column=column, cell=cells).groupby("plate"):
+        grid = wells.pivot(index="row", columns="column", values="cell").rename_axis(None)
+        lines += [f"Plate {plate}", grid.to_csv(sep="\t")]
+    Path(f"reader{number}.txt").write_text("\n".join(lines), "utf-8")
     return sheet
 
 
-def test_plates_a_control_a_typo_a_wider_range_and_a_confirming_round():
+def test_a_plate_campaign_with_an_edge_effect_a_slip_and_values_over_range():
     shutil.copytree(ROOT / "examples", "examples")
     run("init examples/plates.toml trial.db")
-    run("ask trial.db --run-sheet -o 1.csv")
-    sheet = fill("1.csv", 1)
-    controls = sheet.query("pH == 5.5 and ammonium == 0")
-    assert sheet["plate"].value_counts().tolist() == [12] * 3 and controls["plate"].tolist() == [
-        1,
-        2,
-        3,
-    ]
-    assert not sheet.duplicated(["plate", "pH", "ammonium"]).any()
-    slip = sheet.loc[sheet["area"].idxmax()]
-    sheet.assign(
-        area=sheet["area"].mask(sheet["id"] == slip["id"], 10 * slip["area"]), note="ok"
-    ).to_csv("typo.csv", index=False)
-    assert slip["id"] in run("tell trial.db typo.csv").stderr
-    for command in ("best trial.db", "ask trial.db --run-sheet -o 2.csv"):
-        assert f"1 wild value. {slip['id']}" in run(command).stderr
-    assert "1 corrected" in run("tell trial.db 1.csv --correct").stderr
-    fill("2.csv", 2)
-    run("tell trial.db 2.csv")
-    assert "edge of the range of pH" in run("best trial.db").stderr
+    run("ask trial.db --run-sheet -o 1.xlsx")
+    sheet = read_plates(1, slip=True)
+    assert sheet.query("ammonium == 0")["plate"].tolist() == [1, 1, 2, 2]
+    Path("slip.txt").write_text(Path("reader1.txt").read_text("utf-8"), "utf-8")
+    read_plates(1)
+    over = '--read-as "OVRFLW=>32"'
+    assert f"well B4 ({sheet['id'][9]})" in run(f"tell trial.db slip.txt {over}").stderr
+    assert f"1 wild value. {sheet['id'][9]}" in run("best trial.db").stderr
+    assert "1 corrected" in run(f"tell trial.db reader1.txt {over} --correct").stderr
 
-    assert "Changed factors.pH" in run("amend trial.db examples/wider.toml").stderr
-    for number, more in ((3, ""), (4, ""), (5, "--confirm --budget 24")):
+    for number, more in ((2, ""), (3, ""), (4, ""), (5, "--confirm --budget 24")):
+        if number == 3:
+            assert "edge of the range of pH" in run("best trial.db").stderr
+            assert "high from 6.5 to 8.5" in run("amend trial.db examples/wider.toml").stderr
         before = set(map(tuple, table("export trial.db")[["pH", "ammonium"]].to_numpy()))
-        run(f"ask trial.db --run-sheet -o {number}.csv {more}")
-        sheet = fill(f"{number}.csv", number)
-        run(f"tell trial.db {number}.csv")
+        run(f"ask trial.db {more}")
+        sheet = read_plates(number)
+        if number == 4:
+            assert "--read-as" in run("tell trial.db reader4.txt", code=1).stderr
+        assert "; 0 pending" in run(f"tell trial.db reader{number}.txt {over}").stderr
     assert len(sheet) == 24 and set(map(tuple, sheet[["pH", "ammonium"]].to_numpy())) <= before
 
-    best = table("best trial.db")
-    leaders = table("rank trial.db")
-    said = run("best trial.db").stderr
-    assert abs(best["pH"][0] - 7.2) < 0.5 and abs(best["mean"][0] - 30) < 1.5
-    assert list(leaders) == ["pH", "ammonium", "n", "mean", "sem", "noise_var", "p_best"]
-    low, high = map(
-        float, re.search(r"Against the control.*interval (\S+) to (\S+)\)", said).groups()
-    )
-    assert (
-        low <= 15.3 < high < low + 3
-        and "likely to gain more than" in said
-        and "with the plate" in said
-    )
-    assert "After round 2: amend factors.pH" in run("status trial.db").stderr
+    best, said = table("best trial.db --interval 0.95"), run("best trial.db").stderr
+    assert best["low"][0] < truth(best)[0] < best["high"][0] and truth(best)[0] > 29.75
+    edge = float(re.search(r"on the edge are (\S+) lower", said)[1])
+    low, high = map(float, re.search(r"the control.*interval (\S+) to (\S+)\)", said).groups())
+    assert 2.6 < edge < 3.4 and low < truth(best)[0] - 17.39 < high < low + 2
+    assert "known only to lie above" in said and "with the plate" in said
+    assert ">32" in table("export trial.db")["signal"].tolist()
     run("report trial.db")
     page = Path("trial.html").read_text("utf-8")
-    assert all(
-        part in page
-        for part in ("Leaders", "Which factors matter", "Shifts between", "Against the control")
-    )
+    headings = re.findall("<h2>(.*?)</h2>", page)
+    assert headings[0] == "What to do next" and "Residuals by place" in headings
+    assert "After round 2, the factor pH changed: high from 6.5 to 8.5." in page and "ω" not in page
+    leaders = re.search(r"(\d+) share 90%", page)[1]
+    assert f"<p>{leaders} of the " in page
 
 
 def test_case_23_only_the_live_results_of_an_export_count():

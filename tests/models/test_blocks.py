@@ -74,7 +74,7 @@ def test_the_posterior_is_that_of_the_mixed_model_on_raw_rows(crossed):
     X, Y, block = trial(crossed=crossed)
     model = fit(X, Y, block, noise_fn=lambda X: rising_sd(X) ** 2, robust=False)
     gp, fitted, query = own_belief(model).latent, model._learned.parameters, uniform(5, 2, seed=1)
-    shifts, interactions = (gp.scale**2 * tensor(np.exp(logs)) for logs in fitted[3:])
+    shifts, interactions = (gp.scale**2 * tensor(np.exp(logs)) for logs in fitted[3:5])
 
     def k(A, B):
         joint = kernel(A, B, gp.lengthscale, gp.outputscale, gp.roughness)

@@ -46,6 +46,10 @@ class Values:
         """The upper bound, if these can be shares or percentages."""
         return next((w for w in _WHOLES if self.one_signed and self.largest <= w), None)
 
+    @property
+    def reaches_zero(self) -> bool:
+        return self.one_signed and bool(self.size.min() < _REACH * np.ptp(self.size))
+
     def binary(self) -> Family | None:
         """The family of successes and failures, if nearly all values are 0 or the largest."""
         if not self.one_signed:
@@ -107,7 +111,7 @@ class Values:
         if not self.one_signed:
             return []
         whole, reach = self.whole, _REACH * np.ptp(self.size)
-        floor = self.positive() if self.size.min() < reach else []
+        floor = self.positive() if self.reaches_zero else []
         if whole is None or whole - self.largest >= reach:
             return floor
         return [*floor, *self.shortfall(whole), *self.proportion(whole) * bool(floor)]

@@ -59,6 +59,10 @@ def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float, exact: b
         return Family()
     if binary := values.binary():
         return binary
+    # A limit of detection near zero hides the values that would have shown that bound.
+    if runs.side is not None and values.reaches_zero and (runs.side == -values.sign).any():
+        usual, *rivals = values.within_reach()
+        return _best(setup, runs.X, sums, usual, rivals)
     # Results that all agree, as those of a computed cost do, owe nothing to a bound.
     agree = exact or bool(sums.dof.any() & ~sums.squares.any())
     ends = np.array([host.rows[1].min(), host.rows[1].max()])
