@@ -6,7 +6,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 
-from benchmarks import demo
+from benchmarks import demo, plates
 from benchmarks.regret import __main__ as regret
 from benchmarks.regret import simulators
 from benchmarks.regret.baselines import FixedReplicates
@@ -118,6 +118,11 @@ def test_the_benchmark_of_several_responses_compares_with_stock(tmp_path):
     printed = invoke(responses.main, *problems, *line)
     assert "gramacy_limit" in printed and "branin_currin_front" in printed
     assert len(list((tmp_path / "runs").iterdir())) == 5
+
+
+def test_the_plate_benchmark_shows_what_unknown_wells_cost():
+    known, unknown = (plates.regrets(Run("plates", way, 0), 1) for way in plates._WAYS[1:])
+    assert 0 <= known["regret"]["posterior"][0] < unknown["regret"]["posterior"][0]
 
 
 def test_the_calibration_benchmark_prints_a_row_for_each_kind():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bts_red.report.figure import BLUE, GREY, NotebookFigure, plain
@@ -24,8 +25,10 @@ def plot_shifts(study: Study) -> Figure | None:
         return None
     groups = shifts.groupby(["response", shifts["block"].notna()], sort=False)
     figure = NotebookFigure(figsize=(8, 0.3 + 2 * len(groups)), layout="constrained")
+    scales: dict[str, Axes] = {}
     for place, ((name, inner), rows) in enumerate(groups, 1):
-        axes = figure.add_subplot(len(groups), 1, place)
+        axes = figure.add_subplot(len(groups), 1, place, sharey=scales.get(name))
+        scales[name] = axes
         x, kind = np.arange(len(rows)), study.design.block if inner else "round"
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.errorbar(x, rows["shift"], 1.96 * rows["sem"], fmt="o", ms=4, color=BLUE)
@@ -66,7 +69,7 @@ def residuals(study: Study, name: str) -> pd.DataFrame:
         frame["residual"] -= (covariates - covariates.mean()).fillna(0) @ slopes
     frame = frame[frame["row"] > 0]
     plain_ones = frame["residual"].mask(frame["odd"]).groupby([frame["round"], frame["block"]])
-    return frame.assign(residual=frame["residual"] - plain_ones.transform("median").fillna(0))
+    return frame.assign(residual=frame["residual"] - plain_ones.transform("mean").fillna(0))
 
 
 def plot_plates(study: Study) -> Figure | None:

@@ -12,7 +12,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from bts_red.tables.cells import fold, label, looks_numeric
+from bts_red.tables.cells import fold, label, looks_numeric, parse_number
 from bts_red.tables.files import possible_sheets
 from bts_red.tables.markers import looks_like_result
 from bts_red.tables.sheet import Sheet, TableError, is_blank
@@ -78,7 +78,18 @@ def read_grids(path: Path, sheet: str | None = None, encoding: str | None = None
 
 
 def _grids_of(sheet: Sheet) -> list[Grid]:
-    return list(_headed(sheet)) or _turned(sheet) or list(_bare(sheet))
+    if not (grids := list(_headed(sheet))):
+        return _turned(sheet) or list(_bare(sheet))
+    # Rows A and B outside all grids are a plate that would be lost.
+    read, left = {line - 1 for g in grids for _, line in g.cells.values()}, grids[0].left
+    for line, row in enumerate(sheet.rows):
+        if line in read or row_number(_at(row, left - 1)) != 1:
+            continue
+        second = row_number(_at(_following(sheet.rows, line)[0], left - 1))
+        if second == 2 and sum(map(looks_numeric, row[left:])) >= _FEWEST_COLUMNS:
+            cause = "this grid has no row of rising column numbers above it."
+            raise TableError(f"{sheet.source}, row {line + 1}: {cause}")
+    return grids
 
 
 def _headed(sheet: Sheet) -> Iterator[Grid]:
@@ -96,7 +107,8 @@ def _headers(row: Sequence[Any]) -> Iterator[tuple[int, list[int]]]:
     """Each run of rising whole numbers, with the index of its first cell."""
     run: list[int] = []
     for index, text in enumerate([*map(fold, row), ""]):
-        number = int(text) if re.fullmatch("[0-9]{1,3}", text) else 0
+        value = parse_number(text.replace(",", "."), ".") if text[:1].isdigit() else None
+        number = int(value) if value and value < 1000 and value.is_integer() else 0
         if run and number <= run[-1]:
             if len(run) >= _FEWEST_COLUMNS:
                 yield index - len(run), run

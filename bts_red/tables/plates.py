@@ -52,7 +52,10 @@ def read_layout(path: Path, factors: Sequence[str], others: Sequence[str]) -> Ta
     if len(factors) == len(grids) == 1 and not named:
         named = {factors[0]: grids}
     if not grids:
-        return read_table(path, ["well", *factors])
+        table = read_table(path, ["well", *factors])
+        for name in ("well", *factors):
+            table.position(name)
+        return table
     for name in (name for name in factors if name not in named):
         raise TableError(
             f"{path} has no grid with {name!r} in its corner; its grids are {describe(grids)}."

@@ -54,9 +54,9 @@ def test_a_plate_campaign_with_an_edge_effect_a_slip_and_values_over_range():
         before = set(map(tuple, table("export trial.db")[["pH", "ammonium"]].to_numpy()))
         run(f"ask trial.db {more}")
         sheet = read_plates(number)
-        if number == 4:
-            assert "--read-as" in run("tell trial.db reader4.txt", code=1).stderr
-        assert "; 0 pending" in run(f"tell trial.db reader{number}.txt {over}").stderr
+        assert (
+            "; 0 pending" in run(f"tell trial.db reader{number}.txt {over * (number < 3)}").stderr
+        )
     assert len(sheet) == 24 and set(map(tuple, sheet[["pH", "ammonium"]].to_numpy())) <= before
 
     best, said = table("best trial.db --interval 0.95"), run("best trial.db").stderr

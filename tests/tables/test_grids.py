@@ -41,6 +41,7 @@ FORMS = {
     "a wavelength after each row": text(grid(after=[450])),
     "decimal commas": text(PLAIN, ";").replace(".", ","),
     "no corner": text([PLAIN[0][1:], *PLAIN[1:]]),
+    "numbers with a point": text([["", *map(float, range(1, 7))], *PLAIN[1:]]),
     "indented": text([["", "", *row] for row in PLAIN]),
     "blank lines": text(PLAIN).replace("\n", "\n\n"),
     "column means below": text([*PLAIN, ["", *VALUES.mean(0)]]),
@@ -106,6 +107,7 @@ def test_each_sheet_of_a_workbook_is_searched(tmp_path):
         (text(PLAIN).replace("C,", "B,"), "row 4: the grid has row B after row B"),
         (text(PLAIN).replace("C,", ","), "row 4: this row of the grid has no letter"),
         (text(PLAIN).replace(",7.5", ",7,5"), "row 3: it has more values than the 6 columns"),
+        (text([*PLAIN, ["Next"], *PLAIN[1:]]), "row 7: this grid has no row of rising column"),
     ],
 )
 def test_a_damaged_grid_is_refused(tmp_path, content, message):
