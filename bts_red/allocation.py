@@ -23,7 +23,8 @@ class ReplicationAllocator(Budget):
     pick that the budget cuts short is finished at the start of the next round.
 
     Args:
-        budget: B, the replicates in a round, setup costs included. At most 100,000.
+        budget: B, the replicates in a round, setup costs included. At most 100,000. With
+            `cost_fn` it is in the units of cost, and so is `setup_cost`.
         effective_noise: R², the variance to which each mean is brought. `"paper"` is
             κ σ²_max (√B + 1) / (B - 1). `"auto"` raises that while f is still too uncertain for
             such precision to help and, if the noise is learned and ω = 1, keeps only the picks
@@ -36,6 +37,7 @@ class ReplicationAllocator(Budget):
         setup_cost: What each distinct condition of a round costs, in replicates.
         max_conditions: The most distinct conditions in a round.
         beta_noise: β′, the number of standard deviations in U. It also scales samples of σ².
+        cost_fn: What one replicate costs, as a callable from `m x d` points to `m` positive costs.
 
     Example:
         >>> allocator = ReplicationAllocator(budget=50, setup_cost=2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from bts_red.allocation import ReplicationAllocator
 from bts_red.assessment.confirmation import plan_confirmation
 from bts_red.batch import ReplicateBatch
-from bts_red.domains.arguments import make_domain
+from bts_red.domains.arguments import NonlinearConstraints, make_domain
 from bts_red.domains.constraints import LinearConstraints
 from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.planning.budget import check_allocator
@@ -30,6 +30,7 @@ def gen_replicated_batch(
     fixed_features: Mapping[int, float] | None = None,
     inequality_constraints: LinearConstraints = None,
     equality_constraints: LinearConstraints = None,
+    nonlinear_inequality_constraints: NonlinearConstraints = None,
     X_pending: Tensor | None = None,
     previous: ReplicateBatch | None = None,
     seed: int | None = None,
@@ -55,13 +56,15 @@ def gen_replicated_batch(
         inequality_constraints: `(indices, coefficients, rhs)`, each meaning
             `x[indices] @ coefficients >= rhs`.
         equality_constraints: The same, with `==`.
+        nonlinear_inequality_constraints: As in BoTorch, `(callable, True)`: a function of one
+            point `d`, at least zero where it is allowed. No starting points are needed.
         X_pending: `p x d` replicates that are running, one row each.
         previous: The last round's batch, for its carry-over and its number.
         seed: With the round's number, it fixes the draws. None gives fresh ones.
-        objective: A BoTorch objective, linear in the `m` outcomes, with one to four values. Without
-            it, each model of a list is an objective.
-        constraints: Linear callables on `... x m` outcomes, at most zero where the means are
-            feasible, as in BoTorch.
+        objective: A BoTorch objective with one to four values: a differentiable function of the
+            `m` means and of `X`. Without it, each model of a list is an objective.
+        constraints: Callables on `... x m` means, at most zero where those are feasible, as in
+            BoTorch. One that has an argument `X` is given the points too.
         max_sd: Limits on the standard deviation of one replicate, as `{outcome: limit}`.
         ref_point: For several objectives, the worst values of interest. By default it lies a little
             below the front.
@@ -78,7 +81,12 @@ def gen_replicated_batch(
     goal = Goal(omega, maximize, beta, allocator.beta_noise)
     beliefs = beliefs_of(model, noise)
     goal = make_goal(goal, beliefs, objective, constraints, max_sd, ref_point)
-    cuts = (fixed_features, inequality_constraints, equality_constraints)
+    cuts = (
+        fixed_features,
+        inequality_constraints,
+        equality_constraints,
+        nonlinear_inequality_constraints,
+    )
     domain = make_domain(bounds, choices, *cuts, like=beliefs.X)
     if confirm:
         return plan_confirmation(beliefs, allocator, domain, goal, next_round(previous))

@@ -8,7 +8,7 @@ from bts_red._checks import check_integer, check_option
 from bts_red._names import INITIAL_DESIGNS
 from bts_red.allocation import ReplicationAllocator
 from bts_red.batch import ReplicateBatch
-from bts_red.domains.arguments import make_domain
+from bts_red.domains.arguments import NonlinearConstraints, make_domain
 from bts_red.domains.constraints import LinearConstraints
 from bts_red.planning.budget import check_allocator
 from bts_red.planning.initial import plan_initial_round
@@ -24,6 +24,7 @@ def gen_initial_batch(
     fixed_features: Mapping[int, float] | None = None,
     inequality_constraints: LinearConstraints = None,
     equality_constraints: LinearConstraints = None,
+    nonlinear_inequality_constraints: NonlinearConstraints = None,
     seed: int | None = None,
 ) -> ReplicateBatch:
     """Spend one round's budget evenly over the domain.
@@ -45,6 +46,11 @@ def gen_initial_batch(
     check_option("method", method, INITIAL_DESIGNS)
     if num_conditions is not None:
         check_integer("num_conditions", num_conditions)
-    constraints = (fixed_features, inequality_constraints, equality_constraints)
+    constraints = (
+        fixed_features,
+        inequality_constraints,
+        equality_constraints,
+        nonlinear_inequality_constraints,
+    )
     domain = make_domain(bounds, choices, *constraints)
     return plan_initial_round(allocator, domain, seed, method, num_conditions)

@@ -10,8 +10,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from bts_red.assessment import gain
+from bts_red.assessment.estimates import curve_summaries
 from bts_red.assessment.standing import MOSTLY, Standing
-from bts_red.domains.arguments import make_domain
+from bts_red.domains.arguments import NonlinearConstraints, make_domain
 from bts_red.domains.constraints import LinearConstraints
 from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.sampling.arguments import OfOutcomes, make_goal
@@ -34,6 +35,9 @@ class Recommendation:
         p_best: From `ranking`: the chance that it is the best tested one, or on their front.
         low: With `interval`: the lower end of f's interval, which may be lopsided.
         high: Its upper end.
+        objective: For an `objective` that is not linear in the outcomes, its posterior mean.
+        objective_low: With `interval`, the lower end of that objective's interval.
+        objective_high: Its upper end.
     """
 
     X: Tensor
@@ -44,6 +48,9 @@ class Recommendation:
     p_best: Tensor | None = None
     low: Tensor | None = None
     high: Tensor | None = None
+    objective: Tensor | None = None
+    objective_low: Tensor | None = None
+    objective_high: Tensor | None = None
 
 
 def recommend(
@@ -136,6 +143,7 @@ def potential_gain(
     fixed_features: Mapping[int, float] | None = None,
     inequality_constraints: LinearConstraints = None,
     equality_constraints: LinearConstraints = None,
+    nonlinear_inequality_constraints: NonlinearConstraints = None,
     seed: int | None = 0,
 ) -> float:
     """How much better than the recommendation any condition of the domain is likely to be, at most.
@@ -149,7 +157,12 @@ def potential_gain(
     """
     goal = Goal(omega, maximize, probability=probability)
     standing = _standing(model, noise, goal, "posterior", objective, constraints, max_sd)
-    cuts = (fixed_features, inequality_constraints, equality_constraints)
+    cuts = (
+        fixed_features,
+        inequality_constraints,
+        equality_constraints,
+        nonlinear_inequality_constraints,
+    )
     return gain.potential_gain(standing, make_domain(bounds, choices, *cuts, like=standing.X), seed)
 
 
@@ -177,6 +190,7 @@ def _at(
     by_response = {key: getattr(estimates, key)[:, rows] for key in ("mean", "sem", "noise_var")}
     if interval is not None:
         by_response |= dict(zip(("low", "high"), standing.interval(rows, interval)))
+    by_response |= curve_summaries(standing.beliefs, standing.goal, X, interval)
     columns = {key: v[0] if len(v) == 1 else v.T for key, v in by_response.items()}
     if standing.goal.limits:
         columns["p_feasible"] = standing.feasibility[rows]

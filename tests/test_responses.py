@@ -135,7 +135,7 @@ def test_the_front_is_botorchs(rows):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"constraints": [lambda Y: Y[..., 0] * Y[..., 1]]}, r"`constraints\[0\]` must be linear"),
+        ({"constraints": [lambda Y: Y[..., 0].detach() ** 2]}, "must be differentiable"),
         (
             {"constraints": [lambda Y: Y[..., 2]]},
             r"`constraints\[0\]` failed on the model's 2 outputs",

@@ -27,14 +27,15 @@ def chances_of_best(beliefs: Beliefs, goal: Goal, X: Tensor, rows: np.ndarray) -
     scores = np.tensordot(goal.matrix, torch.stack([*means, *variances]).numpy(), 1)
     scores += goal.bend(torch.stack(means, -1).to(X.device), points.double()).cpu().numpy()
     feasible = (scores[k:] + goal.offset[k:, None, None] >= 0).all(0)
-    values = np.where(feasible, scores[:k], -np.inf)
+    wanted = feasible & goal.is_of_interest(scores[:k])
+    values = np.where(wanted, scores[:k], -np.inf)
     if k == 1:
         wins = values[0] == values[0].max(1, keepdims=True)
         wins = wins / wins.sum(1, keepdims=True)
     else:
         wins = np.array([undominated(values[:, draw]) for draw in range(num)])
     chances = np.zeros(len(X))
-    chances[rows] = (wins * feasible).sum(0) / feasible.sum(0).clip(1)
+    chances[rows] = (wins * wanted).sum(0) / feasible.sum(0).clip(1)
     return chances
 
 

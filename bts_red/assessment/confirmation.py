@@ -12,6 +12,7 @@ from bts_red.domains.domain import Domain
 from bts_red.models.belief import Beliefs
 from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
+from bts_red.planning.prices import priced
 from bts_red.sampling.goal import Goal
 
 COVERED = 0.95  # of the chance of being best
@@ -27,7 +28,7 @@ def plan_confirmation(
     number: int,
     allowed: np.ndarray | None = None,
 ) -> ReplicateBatch:
-    """Share the budget among the leaders, in proportion to σ √(p (1 - p)).
+    """Share the budget among the leaders, in proportion to σ √(p (1 - p) / cost).
 
     p is the chance of being best, so runs go where the question is open and the noise is large. For
     two conditions that is Neyman's allocation, which minimizes the error of their difference. The
@@ -39,14 +40,16 @@ def plan_confirmation(
         raise InputError("No tested condition can be run again, so there is nothing to confirm.")
     standing = Standing.of(beliefs, goal, allowed=allowed)
     p, rows = standing.p_best, standing.leaders(math.inf)
-    ledger = Ledger.open(budget, domain.resolution * beliefs.span)
+    budget, prices = priced(budget, standing.points(standing.leaders(COVERED)).to(domain.dtype))
+    ledger = Ledger.open(budget, domain.resolution * beliefs.span, prices)
     each = max(ledger.n_min, _FEWEST_RUNS) + budget.setup_cost
     size = min(len(standing.leaders(COVERED)), budget.budget // each)
     size = max(int(size), 2, math.ceil(budget.budget / (ledger.n_max + budget.setup_cost)))
     rows, noise = rows[:size], standing.estimates.noise_var[0]
     X = standing.points(rows).cpu().double().numpy()
-    for x in X:
-        ledger.add(x, ledger.n_min)
-    rows = rows[: len(ledger.counts)]
-    weights = np.sqrt((noise[rows] + 1e-300) * (p[rows] * (1 - p[rows]) + 0.01))
+    ledger.add_all(X, [ledger.n_min] * len(X))
+    rows = rows[(np.abs(ledger.X[:, None] - X) <= ledger.tolerance).all(2).argmax(1)]
+    weights = np.sqrt(
+        (noise[rows] + 1e-300) * (p[rows] * (1 - p[rows]) + 0.01) / ledger.price(ledger.X)
+    )
     return ledger.close(domain, number, shares=(weights / weights.max()).tolist())

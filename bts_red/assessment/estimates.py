@@ -3,13 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+import torch
+from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from bts_red._device import fetch
+from bts_red._device import fetch, in_chunks
 from bts_red.models.belief import Beliefs
-from bts_red.models.draws import mean_quantiles, variance_quantiles
-from bts_red.sampling.goal import Goal
+from bts_red.models.draws import (
+    MARGINAL_DRAWS,
+    at_scores,
+    independent_means,
+    mean_quantiles,
+    variance_quantiles,
+)
+from bts_red.sampling.goal import Curve, Goal
 
 _SCORES = np.linspace(-3, 3, 25)  # the normal scores at which a quantity's quantiles are taken
 
@@ -43,9 +50,11 @@ class Estimates(NamedTuple):
     def margins(self, beliefs: Beliefs, goal: Goal, X: Tensor) -> np.ndarray:
         """`limits x m`: the normal score of the chance that each limit holds."""
         size, rows = len(self.mean), []
-        for weights, bound in goal.limits:
+        for score, (weights, bound) in enumerate(goal.limits, goal.num_objectives):
             (used,) = np.array(weights).nonzero()
-            if len(used) == 1:
+            if score in dict(goal.curves):
+                values = quantiles_of(dict(goal.curves)[score], beliefs, X, _SCORES).cpu().numpy()
+            elif len(used) == 1:
                 weight, belief = weights[used[0]], beliefs.each[used[0] % size]
                 quantiles = mean_quantiles if used[0] < size else variance_quantiles
                 values = weight * quantiles(belief, X, np.sign(weight) * _SCORES).cpu().numpy()
@@ -56,12 +65,37 @@ class Estimates(NamedTuple):
         return np.array(rows).reshape(len(rows), self.mean.shape[1])
 
 
+def quantiles_of(curve: Curve, beliefs: Beliefs, X: Tensor, z: np.ndarray) -> Tensor:
+    """`len(z) x m`: a `curve`'s quantiles at `m x d` points, where a normal's are `z`."""
+    parts = []
+    for part in in_chunks(X.double(), MARGINAL_DRAWS * (X.shape[1] + len(beliefs.each))):
+        means = independent_means(beliefs, part, MARGINAL_DRAWS)
+        parts.append(at_scores(curve(means, part.expand(len(means), -1, -1)), z))
+    return torch.cat(parts, 1)
+
+
+@torch.no_grad()
+def curve_summaries(
+    beliefs: Beliefs, goal: Goal, X: Tensor, level: float | None
+) -> dict[str, np.ndarray]:
+    """If the objectives are curves, each one's mean at `X` and the ends of its interval."""
+    if not (curves := [curve for score, curve in goal.curves if score < goal.num_objectives]):
+        return {}
+    ends = [] if level is None else [(1 - level) / 2, (1 + level) / 2]
+    z, rows = ndtri([*(np.arange(MARGINAL_DRAWS) + 0.5) / MARGINAL_DRAWS, *ends]), []
+    for curve in curves:
+        draws, bounds = np.split(quantiles_of(curve, beliefs, X, z).cpu().numpy(), [MARGINAL_DRAWS])
+        rows.append([draws.mean(0), *bounds])
+    names = "objective", "objective_low", "objective_high"
+    return dict(zip(names, np.array(rows).transpose(1, 0, 2)))
+
+
 def feasibility(goal: Goal, margins: np.ndarray) -> np.ndarray:
     """The chance that each condition meets all limits."""
     # Limits on one quantity, such as a minimum and a maximum, fail on disjoint events.
-    missed: dict[tuple[bool, ...], np.ndarray] = {}
-    for limit, margin in zip(goal.limits, margins):
-        quantity = tuple(map(bool, limit.weights))
+    missed: dict[object, np.ndarray] = {}
+    for score, (limit, margin) in enumerate(zip(goal.limits, margins), goal.num_objectives):
+        quantity = score if score in dict(goal.curves) else tuple(map(bool, limit.weights))
         missed[quantity] = missed.get(quantity, 0.0) + ndtr(-margin)
     return np.prod([np.ones(margins.shape[1]), *((1 - p).clip(0) for p in missed.values())], 0)
 

@@ -100,6 +100,8 @@ class Standing:
             return self._by_merit[:1]
         if self.goal.num_objectives == 1:
             return rows[self.merit[0, rows].argmax()][None]
+        wanted = self.goal.is_of_interest(self.merit[:, rows])
+        rows = rows[wanted | ~wanted.any()]
         rows = rows[undominated(self.merit[:, rows])]
         return rows[np.argsort(-self.merit[0, rows], kind="stable")]
 

@@ -12,12 +12,15 @@ from ax.api.client import Client
 from ax.core import Experiment, GeneratorRun, Objective
 from ax.core.observation import ObservationData, ObservationFeatures
 from ax.core.search_space import SearchSpaceDigest
+from ax.exceptions.core import AxError, UnsupportedError
 from ax.generation_strategy.external_generation_node import ExternalGenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.storage.json_store.decoder import object_from_json
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
+from ax.utils.common.sympy import parse_objective_expression
 from botorch.models.model import Model
+from sympy import SympifyError
 
 
 def experiment_of(client: Client) -> Experiment:
@@ -36,7 +39,22 @@ def hand_over_if_due(client: Client) -> None:
 
 
 def objective_terms(objective: Objective) -> list[dict[str, float]]:
-    """For each objective, the weight of each metric by name."""
+    """For each objective, the weight of each metric by name.
+
+    Ax reads any term of one metric, such as `-(a - 5)**2`, as that metric with a weight.
+    """
+    try:
+        parsed = parse_objective_expression(objective.expression)
+    except (AxError, SympifyError, TypeError):  # a name that Ax never had to parse
+        parsed = ()
+    for part in parsed if isinstance(parsed, tuple) else (parsed,):
+        for term in part.as_coefficients_dict():
+            if not (term.is_Symbol or term.is_number):
+                raise UnsupportedError(
+                    f"BTSREDNode needs an objective that is linear in the metrics, got "
+                    f"{objective.expression!r}, which Ax would read as a plain weight. Report "
+                    "that function as a metric of its own."
+                )
     return [dict(sorted(terms)) for terms in objective._parsed[1]]
 
 

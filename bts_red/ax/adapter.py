@@ -66,6 +66,20 @@ class ReplicateAdapter(PredictingAdapter):
             thresholds.append(OutcomeConstraint(metric=metric, op=op, bound=bound, relative=False))
         return thresholds
 
+    def get_training_data(self, filter_in_design: bool = False) -> Any:
+        """Ax draws its frontier from the arms in design, and has no limit on an sd of its own."""
+        data, study = super().get_training_data(filter_in_design), self._objective
+        limits = study.targets.limits.values()
+        if not (
+            filter_in_design and self.is_moo_problem and any("max_sd" in each for each in limits)
+        ):
+            return data
+        standing = study.standing(omega=1.0)
+        rows = standing.eligible.nonzero()[0] if standing.eligible.any() else standing.chosen
+        return data.filter_by_arm_names(
+            [self._translation.arm(study.tested[row]).name for row in rows]
+        )
+
     @torch.no_grad()
     def _estimate(
         self, points: Sequence[ObservationFeatures], with_noise: bool, held_out: bool

@@ -23,7 +23,7 @@ def get_next_batch(
     client: Client,
     *,
     fixed_parameters: Mapping[str, Any] | None = None,
-    budget: int | None = None,
+    budget: float | None = None,
     confirm: bool = False,
 ) -> dict[int, Work]:
     """Start the trials of one round, or the rest of one, as `{trial_index: (parameters, n)}`.
@@ -61,6 +61,10 @@ def get_next_batch(
         while isinstance(current(), BTSREDNode) and Round.latest(experiment).left:
             trials |= client.get_next_trials(1, fixed_parameters)
         counts = [planned_count(experiment.trials[index].generator_runs) or 1 for index in trials]
+    elif allocator.cost_fn is not None:
+        raise UserInputError(
+            "With a `cost`, the BTSREDNode must come first: no other node keeps to it."
+        )
     else:
         trials |= client.get_next_trials(1, fixed_parameters)
         while (

@@ -34,14 +34,13 @@ class BTSREDNode(WeightedNode):
     The arm's weight is its replicate count. Without data, the node makes its own first round.
 
     Args:
-        budget: The replicates in a round.
+        budget: The replicates in a round or, with a `cost`, what it may spend.
         name: The node's name in the strategy.
         device: Where the model runs.
         transition_criteria: When to move on to another node.
         max_sd: Limits on the standard deviation of one replicate, as `{metric: limit}`.
-        **options: `family` (one, or a dict by metric), `omega`, `beta`, `kernel`, `noise_model`,
-            `robust`, `probability`, `per_round`, `initial_design`, `seed` (default 0), and the
-            options of `ReplicationAllocator`.
+        **options: Those of a `Campaign`, with a `family` by metric and a `cost` in terms of the
+            parameters.
 
     Example:
         >>> client.set_generation_strategy(GenerationStrategy(nodes=[BTSREDNode(budget=50)]))
@@ -49,7 +48,7 @@ class BTSREDNode(WeightedNode):
 
     def __init__(
         self,
-        budget: int,
+        budget: float,
         *,
         name: str = "BTS-RED",
         device: str | torch.device = "cpu",
@@ -105,12 +104,14 @@ class BTSREDNode(WeightedNode):
         """`last` while what is left of it can still be run, or else the next, of `size` trials."""
         translation = Translation(experiment, self._max_sd)
         fixed = translation.check_fixed(fixed)
+        barred = translation.abandoned()
         special = not self._in_call and (self._request.confirm or self._request.budget is not None)
         if (
             last.left
             and not special
             and all(
-                fixed.items() <= parameters.items()
+                all(parameters.get(name, value) == value for name, value in fixed.items())
+                and translation.condition(parameters) not in barred
                 and experiment.search_space.check_membership(parameters)
                 for parameters, _ in last.left
             )
@@ -118,7 +119,7 @@ class BTSREDNode(WeightedNode):
             return last
         unattached = [state.plan[state.issued - 1] for state in self._in_call]
         study, pending = self._study(translation), translation.pending(unattached)
-        request = self._request._replace(fixed=fixed, max_conditions=size)
+        request = self._request._replace(fixed=fixed, max_conditions=size, barred=barred)
         key = (study, translation.key, last, pending, request)
         if self._last_plan is None or self._last_plan[0] != key:
             owed = last.carry if last.carry and translation.is_modelled(last.carry[0]) else None

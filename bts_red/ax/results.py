@@ -14,7 +14,9 @@ from bts_red.ax.targets import COUNT, LOG_SD
 from bts_red.ax.translation import Translation
 from bts_red.study.results import Observation
 
-_WITH_RESULTS = (TrialStatus.COMPLETED, TrialStatus.EARLY_STOPPED)
+# A trial that was stopped early has no final result. It counts as failed, so that the search does
+# not keep coming back to where runs are stopped.
+_WITHOUT_RESULTS = (TrialStatus.FAILED, TrialStatus.EARLY_STOPPED)
 _DECIMALS = 10  # that Ax stores
 _TOO_SMALL = 1e-8
 
@@ -71,10 +73,10 @@ class Results:
         # A replicate without an objective has failed. Other responses may have gaps.
         needed = any(weights == targets.responses[name] for name in targets.objectives)
         lost = needed and set(weights) <= set(kept) and not set(weights) <= set(metrics)
-        if trial.status is TrialStatus.FAILED or (lost and trial.status in _WITH_RESULTS):
+        if trial.status in _WITHOUT_RESULTS or (lost and trial.status.is_completed):
             count = max(map(len, kept.values()), default=planned_count(trial.generator_runs) or 1)
             yield 0, (math.nan, math.nan, count)
-        elif trial.status in _WITH_RESULTS and set(weights) <= set(metrics):
+        elif trial.status.is_completed and set(weights) <= set(metrics):
             if _agree(kept, metrics, weights):
                 values = total(kept, weights)
                 for place in (~np.isnan(values) | needed).nonzero()[0]:

@@ -22,12 +22,12 @@ class Translation:
     def __init__(self, experiment: Experiment, max_sd: dict[str, float] | None = None) -> None:
         self.experiment, self.targets = experiment, targets_of(experiment, max_sd)
         self._parameters = experiment.search_space.parameters
-        if experiment.search_space.is_hierarchical:
-            raise UnsupportedError("BTSREDNode does not support parameters that depend on others.")
+        self._when = _conditions(self._parameters)
         factors = {
-            name: _factor(parameter)
+            name: _factor(parameter) | ({"when": self._when[name]} if self._when.get(name) else {})
             for name, parameter in self._parameters.items()
             if not isinstance(parameter, FixedParameter | DerivedParameter)
+            and self._when.get(name, {}) is not None
         }
         constraints = [
             {"weights": c.constraint_dict, "equals" if c.is_equality else "max": c.bound}
@@ -39,15 +39,19 @@ class Translation:
 
     def condition(self, parameters: Mapping[str, Any]) -> Condition:
         values = (parameters.get(name) for name in self.space.names)
-        return tuple(
-            self._parameters[name].backfill_value if value is None else value
-            for name, value in zip(self.space.names, values)
+        return self.space.settled(
+            tuple(
+                self._parameters[name].backfill_value if value is None else value
+                for name, value in zip(self.space.names, values)
+            )
         )
 
     def parameters(self, condition: Condition) -> dict[str, Any]:
         """A whole arm, with its fixed and derived parameters."""
         values = {
-            name: self._parameters[name].cast(v) for name, v in zip(self.space.names, condition)
+            name: self._parameters[name].cast(v)
+            for name, v in zip(self.space.names, condition)
+            if v is not None
         }
         values |= {n: p.value for n, p in self._parameters.items() if isinstance(p, FixedParameter)}
         return {
@@ -55,6 +59,8 @@ class Translation:
             if isinstance(parameter, DerivedParameter)
             else values[name]
             for name, parameter in self._parameters.items()
+            if (when := self._when.get(name, {})) is not None
+            and all(values.get(parent) in allowed for parent, allowed in when.items())
         }
 
     def snapped(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,15 +109,49 @@ class Translation:
 
     def is_modelled(self, parameters: Mapping[str, Any]) -> bool:
         """A status quo, or an arm of an earlier search space, may have no place in the model."""
-        return all(
-            value is not None
-            and (
-                (value > 0 or not factor.axis.log)
-                if factor.is_numeric
-                else value in (factor.values or ())
-            )
-            for factor, value in zip(self.space.factors, self.condition(parameters))
+        condition = self.condition(parameters)
+        return not self.space.lacking(condition) and all(
+            (value > 0 or not factor.axis.log)
+            if factor.is_numeric
+            else value in (factor.values or ())
+            for factor, value in zip(self.space.factors, condition)
+            if value is not None
         )
+
+    def abandoned(self) -> list[Condition]:
+        """Ax's word for an arm that must not be run again."""
+        arms = [
+            arm
+            for trial in self.experiment.trials.values()
+            for arm in (trial.arms if trial.status.is_abandoned else trial.abandoned_arms)
+        ]
+        return list(
+            dict.fromkeys(
+                self.condition(a.parameters) for a in arms if self.is_modelled(a.parameters)
+            )
+        )
+
+
+def _conditions(parameters: Mapping[str, Parameter]) -> dict[str, dict[str, list[Any]] | None]:
+    """For each dependent parameter, the values that its ancestors must have. None means never."""
+    direct: dict[str, dict[str, list[Any]]] = {}
+    for name, parameter in parameters.items():
+        for value, children in parameter.dependents.items() if parameter.is_hierarchical else ():
+            for child in children:
+                direct.setdefault(child, {}).setdefault(name, []).append(value)
+
+    def inherited(name: str) -> dict[str, list[Any]] | None:
+        when: dict[str, list[Any]] = {}
+        for parent, values in direct.get(name, {}).items():
+            fixed = isinstance(parameters[parent], FixedParameter)
+            if (above := inherited(parent)) is None or (
+                fixed and parameters[parent].value not in values
+            ):
+                return None
+            when |= above | ({} if fixed else {parent: values})
+        return when
+
+    return {name: inherited(name) for name in direct}
 
 
 def _factor(parameter: Parameter) -> dict[str, Any]:

@@ -27,6 +27,7 @@ _MAY_BE_NONE = (
     "covariates",
     "out_of",
     "target",
+    "cost",
 )
 
 
@@ -36,7 +37,7 @@ def amended(state: State, changes: Mapping[str, Any]) -> dict[str, Any]:
     changes = {k: None if v is False and k in _MAY_BE_NONE else v for k, v in changes.items()}
     given = {key: old[key] for key in DEFAULTS} | old["options"]
     if old["candidates"] is not None:
-        given["candidates"] = pd.DataFrame(old["candidates"], columns=space.names)
+        given["candidates"] = pd.DataFrame(old["candidates"], columns=space.names, dtype=object)
     if "effective_noise" in changes and old["options"]["n_min"] == (
         1 if old["options"]["effective_noise"] == "auto" else 2
     ):
@@ -162,11 +163,15 @@ def _factors(state: State, changes: Any) -> dict[str, Any]:
             continue
         if kind := next((k for k in KINDS if k in changes[name] and k not in old[name]), None):
             specs[name] = {key: value for key, value in specs[name].items() if key in KINDS[kind]}
-        if state.records and specs[name].get("past") != old[name].get("past"):
+        first = "when" in old[name] and "past" not in old[name]
+        if state.records and not first and specs[name].get("past") != old[name].get("past"):
             raise InputError(f"`{name}.past` cannot change: it is the value that stored runs had.")
         if isinstance(offered := specs[name].get("categories"), list):
             used = {
-                label(c[j]): c[j] for r in state.records for c in (r.condition, r.proposed) if c
+                label(c[j]): c[j]
+                for r in state.records
+                for c in (r.condition, r.proposed)
+                if c and c[j] is not None
             }
             used = {
                 key: value for key, value in used.items() if key not in set(map(label, offered))
@@ -179,14 +184,16 @@ def _factors(state: State, changes: Any) -> dict[str, Any]:
 def _check_against_records(state: State, design: Design, columns: list[str]) -> None:
     old, records = state.design.space.factors, state.records
     for j, factor in enumerate(design.space.factors if records else ()):
-        if j >= len(old):
-            if factor.past is None:
-                raise InputError(
-                    f"The new factor {factor.name!r} needs `past`, the value that earlier runs had."
-                )
-        elif factor != old[j]:
-            for value in {c[j] for r in records for c in (r.condition, r.proposed) if c}:
+        if j < len(old) and factor != old[j]:
+            for value in {c[j] for r in records for c in (r.condition, r.proposed) if c} - {None}:
                 _check_value(factor, value)
+    added = [None if f.conditional else f.past for f in design.space.factors[len(old) :]]
+    for condition in {(*record.condition, *added) for record in records}:
+        for name in design.space.lacking(condition):
+            new = "new " * (name not in state.design.space.names)
+            raise InputError(
+                f"The {new}factor {name!r} needs `past`, the value that earlier runs had."
+            )
     _check_details(state, design, columns)
     done = [record for record in records if record.status == "done"]
     for name in design.targets.objectives:
@@ -205,6 +212,16 @@ def _check_against_records(state: State, design: Design, columns: list[str]) -> 
 
 
 def _check_details(state: State, design: Design, columns: list[str]) -> None:
+    sizes = {each.targets.out_of for each in (state.design, design)}
+    if (
+        len(sizes) == 2
+        and all(isinstance(n, int) for n in sizes)
+        and any(r.has_values for r in state.records)
+    ):
+        raise InputError(
+            "`out_of` cannot become another number: stored counts would be read as shares of it. "
+            "If the first was a slip, take it away, and then give the right one."
+        )
     for record in state.current.values():
         for name, cause in flaws_of(record, design, columns, covariates=False):
             raise InputError(f"`out_of` does not fit the stored {record.id}, in {name!r}: {cause}")

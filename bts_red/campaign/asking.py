@@ -30,7 +30,9 @@ def plan_round(
     while True:
         with journal.open() as state:
             pending, (last, carry) = state.pending, state.last_round()
-        running = [] if discard_pending else [record.condition for record in pending]
+        running = (
+            [] if discard_pending else [state.design.space.settled(r.condition) for r in pending]
+        )
         number, design = last + 1, state.design
         planned = plan(
             study_of(state), number, running, None if discard_pending else carry, request

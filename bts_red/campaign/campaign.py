@@ -49,15 +49,16 @@ class Campaign:
 
     Args:
         factors: For each name, `{"low", "high"}` with optional `"step"`, `"integer"`, `"log"` and
-            `"digits"`; or `{"levels": [...]}` in order; or `{"categories": [...]}`.
+            `"digits"`; or `{"levels": [...]}` in order; or `{"categories": [...]}`. With
+            `"when": {other: values}` it applies only then, and is blank elsewhere.
         response: The name of the result, or `{name: weight}` for a weighted sum.
-        budget: The replicates in a round.
+        budget: The replicates in a round or, with a `cost`, what it may spend.
         objectives: In place of `response`, two to four names with `"max"`, `"min"` or a target.
         limits: For any response, a `"min"` or `"max"` of its mean, or a `"max_sd"`.
         candidates: A table whose rows are the only conditions allowed. Its columns are the
             factors, inferred unless `factors` describes them.
-        constraints: Each is `{"weights": {name: weight}}` with `"min"`, `"max"` or `"equals"`, or
-            `{"at_most": k, "of": names}`.
+        constraints: Each is text such as `"a * b <= 32"`; or `{"weights": {name: weight}}` with
+            `"min"`, `"max"` or `"equals"`; or `{"at_most": k, "of": names}`.
         maximize: False minimizes the response.
         target: A value for the response to hit, in place of the highest.
         out_of: If the response counts successes, the column of the trials, or their number.
@@ -69,9 +70,10 @@ class Campaign:
         plate: Rows and columns, as in `"8x12"`. Run sheets then give each run a plate and a well.
         path: A new file in which to keep the campaign. Without it, it lives in memory.
         device: Where the model runs.
-        **options: `family` (one, or a dict by response), `omega`, `beta`, `kernel`, `noise_model`,
-            `robust`, `probability`, `per_round`, `initial_design`, `seed` (default 0), and the
-            options of `ReplicationAllocator`.
+        **options: `cost` (of one run, as text such as `"1 + epochs / 10"`), `family` (one, or a
+            dict by response), `omega`, `beta`, `kernel`, `noise_model`, `robust`, `probability`,
+            `per_round`, `initial_design`, `seed` (default 0), and the other options of
+            `ReplicationAllocator`.
 
     Example:
         >>> campaign = Campaign({"pH": {"low": 3, "high": 7}}, response="area", budget=30)
@@ -85,11 +87,11 @@ class Campaign:
         factors: Mapping[str, Mapping[str, Any]] | None = None,
         *,
         response: str | Mapping[str, float] | None = None,
-        budget: int,
+        budget: float,
         objectives: Mapping[str, str | float] | None = None,
         limits: Mapping[str, Mapping[str, float]] | None = None,
         candidates: pd.DataFrame | None = None,
-        constraints: Sequence[Mapping[str, Any]] = (),
+        constraints: Sequence[Mapping[str, Any] | str] = (),
         maximize: bool = True,
         target: float | None = None,
         out_of: str | int | None = None,
@@ -129,7 +131,7 @@ class Campaign:
         run_sheet: bool = False,
         discard_pending: bool = False,
         confirm: bool = False,
-        budget: int | None = None,
+        budget: float | None = None,
         fixed: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Plan a new round, and record it as pending.
@@ -303,7 +305,7 @@ class Campaign:
     def status(self) -> pd.DataFrame:
         """A row for each round, with its conditions and its replicates by state."""
         with self._journal.open() as state:
-            return views.status_frame(state.records)
+            return views.status_frame(state)
 
     def changes(self) -> pd.DataFrame:
         """Each amendment and exclusion, with the `round` after which it was made."""
@@ -437,11 +439,16 @@ def state_of(campaign: Campaign) -> AbstractContextManager[State]:
 
 
 def _check_feasible(settings: Mapping[str, Any]) -> None:
-    if settings["constraints"]:
-        from bts_red.study.encoding import Encoding
+    """Raise if no condition meets the constraints, or if the costs cannot work."""
+    if settings["constraints"] or settings["options"]["cost"] is not None:
+        from bts_red.planning.prices import priced
+        from bts_red.study.rounds import with_cost
+        from bts_red.study.study import Study
 
         design = Design.parse(settings)
-        Encoding(design.space).check_feasible(design.options.seed)
+        study = Study(design, dict.fromkeys(design.targets.responses, ()))
+        X = study.encoding.encode(study.encoding.survey(design.options.seed))
+        priced(with_cost(study, design.budget()[0]), X)
 
 
 def _checked(device: str | torch.device) -> str | torch.device:

@@ -45,7 +45,7 @@ class State:
 
     def last_round(self) -> tuple[int, Carry]:
         number, carry = self.transaction.last_round()
-        return number, carry and (self._condition(carry[0]), carry[1])
+        return number, carry and (self.design.space.settled(self._condition(carry[0])), carry[1])
 
     def filled(self, record: Record) -> Record:
         response = record.response
@@ -56,7 +56,9 @@ class State:
         )
 
     def _condition(self, values: Condition) -> Condition:
-        return (*values, *(factor.past for factor in self.design.space.factors[len(values) :]))
+        space = self.design.space
+        added = [None if f.conditional else f.past for f in space.factors[len(values) :]]
+        return (*values, *space.settled((*values, *added))[len(values) :]) if added else values
 
 
 class Journal:

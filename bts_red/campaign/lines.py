@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bts_red._checks import InputError
@@ -46,7 +47,11 @@ def read_lines(
     extras = _other_columns(table, used)
     others = list(dict.fromkeys(name for extra in extras for name in extra))
     placed = any(ids) or (design.plate is not None and table.has("well"))
-    present = [f for f in space.factors if table.has(f.name) or (f.past is None and not placed)]
+    present = [
+        f
+        for f in space.factors
+        if table.has(f.name) or (f.past is None and not (placed or f.conditional))
+    ]
     for factor in space.factors if not placed else ():
         if factor not in present:
             refuse_renamed(table, factor.name, others)
@@ -59,6 +64,14 @@ def read_lines(
         for extra, value in zip(extras, values):
             extra.update({} if value is None else {name: value})
 
+    measured = [*state.columns, *(layout.response if layout else ())]
+    if (
+        placed
+        and not others
+        and any(map(table.has, design.companions))
+        and not any(map(table.has, measured))
+    ):
+        table = replace(table, header=[*table.header, state.columns[0]])  # they come first
     layouts = _layouts(table, state, layout, others)
     parts = {j: part.read(table, [f.name for f in present]) for j, part in layouts.items()}
     cells = {j: [table.cells(name) for name in part.response] for j, part in layouts.items()}

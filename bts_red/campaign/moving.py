@@ -53,11 +53,11 @@ def move_in(
             continue
         seen |= set() if status == "corrected" else {line.id}
         condition = tuple(
-            f.past if value is None else value for f, value in zip(space.factors, line.condition)
+            f.past if value is None and not f.conditional else value
+            for f, value in zip(space.factors, line.condition)
         )
-        for factor, value in zip(space.factors, condition):
-            if value is None:
-                table.require(factor.name, np.arange(len(table)) == line.row)
+        for name in space.lacking(condition):
+            table.require(name, np.arange(len(table)) == line.row)
         cells = [column[line.row] for column in planned]
         proposed = None
         if any(map(label, cells)):

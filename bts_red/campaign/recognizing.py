@@ -24,7 +24,8 @@ def by_well(lines: list[Line], state: State, table: Table) -> list[Line]:
     waiting, first = open_plates(plates) or list(plates), dict[tuple[object, ...], int]()
     for line in lines:
         well, bare = line.extra.get("well"), not set(line.condition) - {None}
-        if not line.id and well and any(line.given):
+        told = any(line.given) or any(name in line.extra for name in state.design.companions)
+        if not line.id and well and told:
             if bare and line.block is None and len(waiting) != 1:
                 cause = f"it needs a {block!r}, one of {listed(waiting, 20, ', ') or 'none yet'}."
                 raise table.error(line.row, "well", cause)

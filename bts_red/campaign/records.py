@@ -10,7 +10,7 @@ from bts_red._words import counted
 from bts_red.study.design import Design
 from bts_red.study.results import BLANK_COVARIATE, Observation, count_flaw
 from bts_red.study.targets import Targets
-from bts_red.tables.cells import fold
+from bts_red.tables.cells import fold, label
 from bts_red.tables.markers import bounded, parse_result, side_of
 from bts_red.tables.wells import place_in
 
@@ -97,7 +97,10 @@ def observations_of(
 ) -> dict[str, list[Observation]]:
     """Each response's results. A failure counts for the objectives, and for all if it is whole."""
     targets, observations = design.targets, dict[str, list[Observation]]()
-    runs = [(r, _details(r, design)) for r in records if r.counts]
+    records = (r for r in records if r.counts)
+    if design.space.parents:
+        records = (r._replace(condition=design.space.settled(r.condition)) for r in records)
+    runs = [(r, _details(r, design)) for r in records]
     for name, weights in targets.responses.items():
         terms, rows = [(columns.index(column), w) for column, w in weights.items()], []
         for r, details in runs:
@@ -113,7 +116,17 @@ def observations_of(
             spread = r.sd is not None and [j for j, _ in terms] == [0]
             var = (terms[0][1] * (r.sd or 0.0)) ** 2 if spread else math.nan
             rows.append(
-                Observation(r.condition, mean, var, r.n, r.round, r.block, r.id, *details, trials)
+                Observation(
+                    r.condition,
+                    mean,
+                    var,
+                    r.n,
+                    r.round,
+                    r.block or _named_later(r, design),
+                    r.id,
+                    *details,
+                    trials,
+                )
             )
         observations[name] = rows
     return observations
@@ -144,6 +157,14 @@ def _details(record: Record, design: Design) -> tuple[Any, tuple[float, ...]]:
     values = map(record.number, design.covariates)
     place = place_in(record.extra) if record.extra else None
     return place, tuple(math.nan if value is None else value for value in values)
+
+
+def _named_later(record: Record, design: Design) -> str | None:
+    """Its block, if it told that column before a setting named it."""
+    cells = (
+        cell for name, cell in (record.extra or {}).items() if fold(name) == fold(design.block)
+    )
+    return label(next(cells, None)) or None
 
 
 def _is_whole(record: Record, terms: Sequence[tuple[int, float]]) -> bool:

@@ -145,7 +145,8 @@ class Runner(ExitStack):
 
     def _arguments(self, record: Record, design: Design) -> tuple[Any, ...]:
         keywords = {"seed": replicate_seed(design.options.seed, record)} if self._seeded else {}
-        parameters = dict(zip(design.space.names, record.condition))
+        values = zip(design.space.names, design.space.settled(record.condition))
+        parameters = {name: value for name, value in values if value is not None}
         columns = [*design.targets.columns, *design.companions]
         return self._objective, parameters, keywords, columns, self._timeout, uuid.uuid4().hex
 

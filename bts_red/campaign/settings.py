@@ -46,6 +46,8 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
     if candidates is not None:
         specs, rows = _read_candidates(candidates, specs)
     settings = {key: plain(given.get(key, default)) for key, default in DEFAULTS.items()}
+    if isinstance(settings["constraints"], str):
+        settings["constraints"] = [settings["constraints"]]
     if not isinstance(settings["constraints"], list):
         raise InputError(f"`constraints` must be a list, got {settings['constraints']!r}.")
     settings["covariates"] = _names(settings["covariates"])
@@ -140,7 +142,8 @@ def _read_candidates(
                 spec = with_zero_level(infer_factor(column), column)
             factors[name] = spec
             columns.append(Factor.parse(name, factors[name]).read(table))
-            table.require(name, np.array([value is None for value in columns[-1]]))
+            blanks = np.array([value is None for value in columns[-1]])
+            table.require(name, blanks & ("when" not in spec))
     return factors, list(dict.fromkeys(zip(*columns)))
 
 

@@ -111,12 +111,18 @@ class Telling:
         """What stands in for the columns that the table lacks."""
         table, block = self._table, self._state.design.block
         for factor in self._space.factors if self._new else ():
-            if not table.has(factor.name):
+            if not table.has(factor.name) and factor.past is not None:
                 yield (
                     f"{table.source} has no column {factor.name!r}, so "
                     f"{counted(len(self._new), 'result')} went in with {factor.name} = "
                     f"{show(factor.past)}, as earlier runs had."
                 )
+        if (
+            block is None
+            and self._rows
+            and any("plate" in map(fold, self._records[name].extra or ()) for name in self._rows)
+        ):
+            yield 'Plates may differ. To allow for that, amend the campaign with block = "plate".'
         if block and (lost := sum(self._records[name].block is None for name in self._rows)):
             yield (
                 f"{table.source} gives no {block!r} for {counted(lost, 'result')}. They count as "
@@ -182,20 +188,27 @@ class Telling:
 
     def _complete(self, line: Line) -> Condition:
         """A table without the column of an added factor is from before it was added."""
-        values = []
-        for factor, value in zip(self._space.factors, line.condition):
-            if value is None and (factor.past is None or self._table.has(factor.name)):
-                self._table.position(factor.name)
-                self._table.require(factor.name, np.arange(len(self._table)) == line.row)
-            values.append(factor.past if value is None else value)
-        return tuple(values)
+        return self._checked(
+            tuple(
+                factor.past if value is None and not self._table.has(factor.name) else value
+                for factor, value in zip(self._space.factors, line.condition)
+            ),
+            line,
+        )
+
+    def _checked(self, condition: Condition, line: Line) -> Condition:
+        """Each factor that applies needs its value."""
+        for name in self._space.lacking(condition):
+            self._table.position(name)
+            self._table.require(name, np.arange(len(self._table)) == line.row)
+        return condition
 
     def _update(self, old: Record, line: Line, correct: bool) -> None:
         earlier = old.response or (None,) * len(line.response)
         triples = zip(earlier, line.response, line.given)
         response = tuple(b if given and not _equal(a, b) else a for a, b, given in triples)
         new = old._replace(
-            condition=_merged(old.condition, line.condition),
+            condition=self._checked(_merged(old.condition, line.condition), line),
             response=response if any(line.given) else old.response,
             block=line.block or old.block,
             extra={**(old.extra or {}), **line.extra} or None,

@@ -18,6 +18,7 @@ from bts_red.tables.markers import side_of
 
 def work_frame(records: Sequence[Record], state: State, run_sheet: bool) -> pd.DataFrame:
     """A row for each replicate with its results so far, or for each condition with its count."""
+    records = [r._replace(condition=state.design.space.settled(r.condition)) for r in records]
     if run_sheet:
         return _sheet(records, state, state.design.targets.columns)
     return counts_frame([record.condition for record in records], state.design.space)
@@ -29,15 +30,18 @@ def counts_frame(runs: Sequence[Condition], space: Space) -> pd.DataFrame:
     return with_columns(space.frame(conditions), {"n": [counts[c] for c in conditions]})
 
 
-def status_frame(records: Sequence[Record], excluded: bool = False) -> pd.DataFrame:
+def status_frame(state: State, excluded: bool = False) -> pd.DataFrame:
     """With `excluded`, such runs get a column too, if there are any."""
+    records, settled = state.records, state.design.space.settled
     excluded = excluded and any(record.status == "excluded" for record in records)
     states = ["done", "failed", "pending", *["excluded"] * excluded]
     rows = []
     for number in sorted({record.round for record in records}):
         own = [r for r in records if r.round == number and r.status in states]
         counts = [sum(r.n for r in own if r.status == state) for state in states]
-        rows.append([number, len({r.condition for r in own if r.status != "excluded"}), *counts])
+        rows.append(
+            [number, len({settled(r.condition) for r in own if r.status != "excluded"}), *counts]
+        )
     return pd.DataFrame(rows, columns=["round", "conditions", *states])
 
 

@@ -73,7 +73,12 @@ def init(
 @click.option("--pending", is_flag=True, help="Show the work already asked for, and plan nothing.")
 @click.option("--discard-pending", is_flag=True, help="Give up on work that has no result yet.")
 @click.option("--confirm", is_flag=True, help="Test nothing new, and separate the leaders.")
-@click.option("--budget", type=int, help="This round's budget, in place of the campaign's.")
+@click.option(
+    "--budget",
+    type=shared.amount,
+    metavar="NUMBER",
+    help="This round's budget, in place of the campaign's.",
+)
 @shared.fix_option
 @shared.device_option
 @shared.output_options
@@ -83,7 +88,7 @@ def ask(
     pending: bool,
     discard_pending: bool,
     confirm: bool,
-    budget: int | None,
+    budget: float | None,
     fixed: list[tuple[str, str]],
     device: str,
     output: Path | None,
@@ -117,13 +122,14 @@ def ask(
             f"{error}. The round is recorded: get it with --pending."
         ) from error
 
-    from bts_red.campaign.campaign import study_of
+    from bts_red.campaign.campaign import state_of, study_of
     from bts_red.study.notes import data_notes
     from bts_red.study.spending import spending_notes
 
     study = study_of(campaign)
-    rows = work if run_sheet else work.loc[work.index.repeat(work.iloc[:, -1])]
-    runs = list(rows[study.space.names].itertuples(index=False, name=None))
+    with state_of(campaign) as state:
+        last = state.last_round()[0]
+        runs = [record.condition for record in state.pending if record.round == last]
     shared.say([*data_notes(study), *spending_notes(study.design, runs, budget)])
 
 
@@ -198,7 +204,7 @@ def tell(
         with state_of(campaign) as state:
             stacked = all(any(each.is_named(name) for each in grids) for name in names)
             if layout is None and not (stacked and not plates and not state.pending):
-                return table_of_grids(state, grids, response, plates, grid, repeat)
+                return table_of_grids(state, grids, response, plates, grid, repeat, correct)
         wanted = response or [c for c in columns if any(g.is_named(c) for g in grids)] or columns
         return table_with_layout(grids, layout, names, wanted, design.companions, grid)
 
@@ -221,7 +227,9 @@ def tell(
         )
     counts = campaign.tell(
         table,
-        replicates=None if table.is_of_grids and any(map(table.has, columns)) else response or None,
+        replicates=None
+        if table.is_of_grids and any(map(table.has, [*columns, *design.companions]))
+        else response or None,
         sd=sd,
         sem=sem,
         count=shared.count_or_column(count, table),
@@ -248,7 +256,7 @@ def status(path: Path) -> None:
 
     campaign = open_campaign(path)
     with state_of(campaign) as state:
-        shared.emit(status_frame(state.records, excluded=True))
+        shared.emit(status_frame(state, excluded=True))
     changes = campaign.changes().itertuples(index=False)
     shared.say(
         f"After round {n}: {action} {subject}{': ' * bool(text)}{text}"

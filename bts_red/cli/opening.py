@@ -13,6 +13,7 @@ from bts_red.tables.plates import (
     map_of,
     named_grids,
     on_plates,
+    plate_titles,
     read_layout,
 )
 from bts_red.tables.reading import read_table, selected
@@ -82,12 +83,10 @@ def table_with_layout(
         raise TableError(f"{source} has no grid named {unnamed[-1]!r}; it has {describe(grids)}.")
     for name in unnamed:
         count = len(set(wells.cells("plate"))) if wells.has("plate") else 0
-        readings[name] = choose_reading(rest, chosen, count * (count > 1 and _are_numbered(rest)))
+        readings[name] = choose_reading(
+            rest, chosen, count * (count > 1 and bool(plate_titles(rest)))
+        )
     return on_plates(wells, readings | beside)
-
-
-def _are_numbered(grids: Sequence[Grid]) -> bool:
-    return len({grid.plate for grid in grids}) == len(grids)
 
 
 def _is_wide_table(grids: Sequence[Grid], names: Sequence[str], values: Sequence[str]) -> bool:

@@ -10,7 +10,7 @@ _SECTIONS = {
     "Plates as grids": "layout plates grid",
     "What to seek": "minimize target objectives limits omega",
     "Where to search": "ranges levels log linear constraints no_mixture fixed",
-    "The budget": "budget setup_cost max_conditions n_min n_max",
+    "The budget": "budget cost setup_cost max_conditions n_min n_max",
     "The model": "family no_robust seed device",
 }
 

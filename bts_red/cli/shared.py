@@ -69,6 +69,12 @@ def _read_numbers(
     return [click.INT(text, option, context) or 0 for text in split_names(context, option, given)]
 
 
+def amount(text: str) -> float:
+    """A budget: whole if it can be, as it must be without a cost."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
+
+
 def count_or_column(count: str | None, table: Table) -> str | int | None:
     return int(count) if count and count.isdecimal() and not table.has(count) else count
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bts_red.cli import shared
-from bts_red.cli.expressions import parse_constraint, parse_limits
+from bts_red.cli.expressions import parse_limits
 from bts_red.cli.files import file_options, response_name
 from bts_red.cli.sections import Sectioned
 
@@ -23,7 +23,14 @@ if TYPE_CHECKING:
 
 @click.command(cls=Sectioned)
 @file_options
-@click.option("--budget", required=True, type=int, help="The replicates in the next round.")
+@click.option(
+    "--budget",
+    required=True,
+    type=shared.amount,
+    metavar="NUMBER",
+    help="The replicates in the next round, or what it may cost.",
+)
+@click.option("--cost", metavar="FORMULA", help='The cost of one run: "1 + epochs / 10".')
 @click.option("--minimize", is_flag=True, help="Seek the lowest response.")
 @click.option("--target", type=float, help="Seek this value of the response.")
 @click.option(
@@ -41,7 +48,7 @@ if TYPE_CHECKING:
     "--constraint",
     "constraints",
     multiple=True,
-    help='On factors: "a + 2*b <= 10", "at most 2 of a,b,c".',
+    help='On factors: "a * b <= 32", "at most 2 of a,b,c".',
 )
 @click.option(
     "--no-mixture", is_flag=True, help="Do not keep the total of columns that always add up."
@@ -97,6 +104,7 @@ def suggest(
     """
     from bts_red.campaign.settings import make_settings
     from bts_red.cli.results import read_results
+    from bts_red.factors.space import Space
     from bts_red.study.design import Design
     from bts_red.study.results import Request
 
@@ -114,6 +122,7 @@ def suggest(
         "seed",
         "family",
         "target",
+        "cost",
     )
     settings = {name: value for name in method if (value := options.pop(name)) is not None}
     responses = (
@@ -127,8 +136,9 @@ def suggest(
         settings["family"] = {_spelled(name, responses): kind for name, kind in families.items()}
     results = read_results(responses=responses, **options)
     specs = _factor_settings(results.conditions, ranges, levels, log, linear)
-    rules = [parse_constraint(text, list(specs)) for text in constraints]
-    rules += _describe_search(results.conditions, specs, keep_totals=not no_mixture)
+    totals = _describe_search(results.conditions, specs, keep_totals=not no_mixture)
+    Space(specs)  # its own errors are no fault of a rule
+    rules = [*(_checked_rule(text, specs) for text in constraints), *totals]
     settings |= (
         {"response": response_name(response)}
         if response
@@ -169,6 +179,19 @@ def _plan(
     answer = Answer.of(study)
     notes = [*best_so_far(answer), *answer.cautions(), *data_notes(study, "widen it with --range")]
     shared.say([*notes, *spending_notes(design, runs)])
+
+
+def _checked_rule(text: str, specs: Mapping[str, Any]) -> Any:
+    """A rule that cannot be read is a misused option."""
+    from bts_red.factors.space import Space
+
+    try:
+        Space(specs, [text])
+    except ValueError as error:
+        raise click.BadParameter(
+            str(error).replace("`constraints` has", "it is"), param_hint="--constraint"
+        ) from error
+    return text
 
 
 def _direction(text: str) -> str | float:

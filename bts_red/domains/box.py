@@ -13,7 +13,7 @@ from bts_red._random import Stream
 from bts_red.domains.constraints import Constraints, Polytope
 from bts_red.domains.domain import Domain
 from bts_red.sampling.ascent import Climbers, ascend_in_box, ascend_in_polytope
-from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.objective import Searched
 
 # Up to each dimension, the stages of a search as (climbers a path, steps). Many short climbs find
 # the right hill, and few long ones find its top. The last stage is in float64.
@@ -71,7 +71,7 @@ class Box(Domain):
         return inside if self.polytope is None else inside & self.constraints.hold(X)
 
     def maximize(
-        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+        self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
         candidates = self._candidates(stream)
         tested = tested[:: 1 + len(tested) // _MAX_TESTED].double()
@@ -104,7 +104,7 @@ class Box(Domain):
     def num_starts(self) -> int:
         return self._stages[0][0] if self.polytope is None else _POLYTOPE_CLIMBERS
 
-    def climb(self, paths: ObjectivePaths, starts: Tensor) -> tuple[Tensor, Tensor]:
+    def climb(self, paths: Searched, starts: Tensor) -> tuple[Tensor, Tensor]:
         """The best few maxima reached from `num x r x d` feasible starts, and their values."""
         origin, span = self.bounds[0], torch.where(self._span > 0, self._span, 1.0)
         # Main effects bend within a third of a range, however long the kernel's lengthscale is.
@@ -171,7 +171,7 @@ class Box(Domain):
         return (self.bounds[0] + U * self._span).clamp(self.bounds[0], self.bounds[1])
 
 
-def screen(paths: ObjectivePaths, candidates: Tensor, count: int) -> Tensor:
+def screen(paths: Searched, candidates: Tensor, count: int) -> Tensor:
     """Each path's `count` best of the shared candidates: `num x count x d`."""
     chunks = in_chunks(candidates, paths.width)
     values = torch.cat([paths.values(chunk, exact=False) for chunk in chunks], 1)

@@ -7,7 +7,7 @@ from bts_red._device import chunk_rows
 from bts_red._random import Stream
 from bts_red.domains.constraints import Constraints
 from bts_red.domains.domain import Domain
-from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.objective import Searched
 
 _NEAREST = 4096  # choices, among which steps may land
 
@@ -46,7 +46,7 @@ class Choices(Domain):
         return X[((homes[:, None] + moves) @ U.mT - U.square().sum(1) / 2).argmax(-1)]
 
     def maximize(
-        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+        self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
         highest = self.bounds.new_full((paths.num,), -torch.inf)
         winner = torch.zeros_like(highest, dtype=torch.long)

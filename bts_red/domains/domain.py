@@ -8,7 +8,7 @@ from torch import Tensor
 from bts_red._device import in_chunks
 from bts_red._random import Stream
 from bts_red.models.gp.kernels import condition_key
-from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.objective import Searched
 
 
 class Domain(ABC):
@@ -36,7 +36,7 @@ class Domain(ABC):
 
     @abstractmethod
     def maximize(
-        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+        self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
         """Each path's best member, `num x d`; one in `avoid` only if there is no other."""
 
@@ -48,7 +48,7 @@ class Domain(ABC):
         """Members among which to look for the largest noise."""
         return self.sample(1024, stream)
 
-    def best_of(self, paths: ObjectivePaths, X: Tensor, avoid: Tensor | None) -> Tensor:
+    def best_of(self, paths: Searched, X: Tensor, avoid: Tensor | None) -> Tensor:
         """Each path's highest among its own `num x r x d` points, passing over `avoid`."""
         values = paths.value_and_gradient(X, self.bounds)[0]
         if avoid is not None:

@@ -14,7 +14,7 @@ from bts_red.domains.box import Box, screen
 from bts_red.domains.constraints import Constraints, Polytope
 from bts_red.domains.domain import Domain
 from bts_red.factors.axis import Axis
-from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.objective import Searched
 
 _CANDIDATES = 2048
 _TRIES = 24  # roundings, or neighbours, of each point
@@ -77,7 +77,7 @@ class Mixed(Domain):
         return on_grid & self._constraints.hold(rounded)
 
     def maximize(
-        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+        self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
         tested = tested[:: 1 + len(tested) // _CANDIDATES]
         candidates = torch.cat([self.sample(_CANDIDATES, stream), tested[self.contains(tested)]])

@@ -15,7 +15,7 @@ from bts_red.domains.constraints import Constraints
 from bts_red.domains.domain import Domain
 from bts_red.domains.mixed import Mixed
 from bts_red.factors.axis import Axis
-from bts_red.sampling.objective import ObjectivePaths
+from bts_red.sampling.objective import Searched
 
 _FACES = 10  # searched for one block of paths
 _TRIES = 300
@@ -50,7 +50,7 @@ class Sparse(Domain):
         return self._relaxed.contains(X) & counts.hold(decode(self._axes, X))
 
     def maximize(
-        self, paths: ObjectivePaths, tested: Tensor, stream: Stream, avoid: Tensor | None = None
+        self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
     ) -> Tensor:
         leader = tested[paths.values(tested).mean(0).argmax()[None]]
         tops = torch.cat([leader, self._relaxed.maximize(paths, tested, stream)])

@@ -15,13 +15,13 @@ import numpy as np
 from bts_red._checks import InputError, check_integer, check_number, check_option
 from bts_red._names import MAX_CATEGORIES
 from bts_red.factors.axis import Axis
-from bts_red.tables.cells import find, is_number, label, parse_number
+from bts_red.tables.cells import MISSING, find, fold, is_number, label, parse_number
 from bts_red.tables.table import Table
 
 KINDS = {
-    "categories": {"categories", "retired", "past"},
-    "levels": {"levels", "log", "past"},
-    "low": {"low", "high", "step", "integer", "log", "digits", "past"},
+    "categories": {"categories", "retired", "past", "when"},
+    "levels": {"levels", "log", "past", "when"},
+    "low": {"low", "high", "step", "integer", "log", "digits", "past", "when"},
 }
 
 
@@ -33,6 +33,7 @@ class Factor:
         digits: The significant digits of a suggestion, if they are limited.
         past: The value of runs from before the factor was added.
         controls: The values that controls have, which may lie outside the range.
+        conditional: Whether it only sometimes applies. Its value is None elsewhere.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Factor:
     digits: int | None = None
     past: Any = None
     controls: tuple[Any, ...] = ()
+    conditional: bool = False
 
     @classmethod
     def parse(cls, name: str, spec: Mapping[str, Any], controls: Sequence[Any] = ()) -> Factor:
@@ -75,6 +77,7 @@ class Factor:
             else None,
             past=factor.check(past[0]) if past else None,
             controls=tuple(map(factor.check, controls)),
+            conditional=spec.get("when") is not None,
         )
 
     def _also(self, others: Sequence[Any]) -> Factor:
@@ -152,7 +155,9 @@ class Factor:
         return [value for value in (*self.controls, self.past, self.axis.low) if value is not None]
 
     def number(self, value: Any) -> float:
-        """The place of `value` on the axis."""
+        """The place of `value` on the axis. No value at all is given the lowest."""
+        if value is None:
+            return self.axis.low
         return float(value) if self.is_numeric else self._index[label(value)]
 
     def value(self, number: float, exact: bool = False) -> Any:
@@ -185,6 +190,10 @@ class Factor:
             ]
         texts = [label(cell) for cell in table.cells(self.name)]
         known: dict[str, Any] = {"": None}
+        if self.conditional:
+            known |= {
+                t: None for t in texts if fold(t) in MISSING and not find(t, self.values or ())
+            }
         for row, text in enumerate(texts):
             try:
                 known[text] = known[text] if text in known else self.check(text)

@@ -1,47 +1,50 @@
 """Factors, with the constraints and candidates that limit their combinations."""
 
 from collections.abc import Mapping, Sequence
-from itertools import filterfalse
+from functools import reduce
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bts_red._checks import InputError, check_integer, check_number
+from bts_red._checks import InputError
 from bts_red._names import MAX_DIMENSIONS
 from bts_red._words import show
+from bts_red.factors.conditional import parse_parents
 from bts_red.factors.factor import Factor
+from bts_red.factors.rules import Rules
 from bts_red.tables.cells import find
 
-Condition = tuple[Any, ...]  # one value for each factor, in the user's terms
+Condition = tuple[Any, ...]  # one value for each factor, in the user's terms, or None
 
 
 class Space:
-    """Factors with linear constraints on their values, perhaps limited to a list of candidates.
+    """Factors with `Rules` on their values, perhaps limited to a list of candidates.
 
-    A constraint is `{"weights": {name: weight}}` with one or more of `min`, `max` and `equals`,
-    or `{"at_most": k, "of": names}`. `controls` hold values that must be known but are not on
-    offer.
+    `controls` hold values that must be known but are not on offer.
     """
 
     def __init__(
         self,
         factors: Mapping[str, Mapping[str, Any]],
-        constraints: Sequence[Mapping[str, Any]] = (),
+        constraints: Sequence[Mapping[str, Any] | str] = (),
         candidates: Sequence[Condition] | None = None,
         controls: Sequence[Mapping[str, Any]] = (),
     ) -> None:
         if not isinstance(factors, Mapping) or not factors:
             raise InputError(f"`factors` must map names to their settings, got {factors!r}.")
         self.factors = [
-            Factor.parse(name, spec, [c[name] for c in controls if name in c])
+            Factor.parse(name, spec, [c[name] for c in controls if c.get(name) is not None])
             for name, spec in factors.items()
         ]
         self.names = list(factors)
         self.axes = [factor.axis for factor in self.factors]
         self.constraints, self.candidates = list(constraints), candidates
-        self.sparse = [self._parse_sparse(c) for c in constraints if _is_sparse(c)]
-        self.inequalities, self.equalities = self._parse_constraints()
+        self.parents = parse_parents(factors, self.factors)
+        self.rules = Rules(constraints, self.factors, self.parents)
+        if candidates is not None and self.parents:
+            self.candidates = list(dict.fromkeys(map(self._checked, candidates)))
         self.dim = sum(axis.width for axis in self.axes)
         if self.dim > MAX_DIMENSIONS:
             raise InputError(
@@ -69,7 +72,8 @@ class Space:
         return held
 
     def describe(self, condition: Condition) -> str:
-        return ", ".join(f"{name} = {show(value)}" for name, value in zip(self.names, condition))
+        pairs = zip(self.names, condition)
+        return ", ".join(f"{name} = {show(value)}" for name, value in pairs if value is not None)
 
     def numbers(self, conditions: Sequence[Condition]) -> np.ndarray:
         """The place of each value on its factor's axis: `n x k`."""
@@ -78,52 +82,50 @@ class Space:
 
     def positions(self, conditions: Sequence[Condition]) -> np.ndarray:
         """The same as shares of each range, with distinct categories at least 1 apart."""
-        columns = self.numbers(conditions).T
+        columns = self.numbers(list(map(self.settled, conditions))).T
         return np.column_stack([axis.share(values) for axis, values in zip(self.axes, columns)])
 
-    def _parse_sparse(self, given: Mapping[str, Any]) -> tuple[tuple[int, ...], int]:
-        """The factors of which only some may be other than zero, and how many."""
-        able = [f.name for f in self.factors if f.is_numeric and f.axis.low == 0]
-        names = given.get("of")
-        if set(given) != {"at_most", "of"} or not (
-            isinstance(names, list | tuple) and names and all(name in able for name in names)
-        ):
-            raise InputError(
-                f"`constraints` with `at_most` need `of`, a list of factors whose range starts at "
-                f"0, here {able}; got {given!r}."
-            )
-        columns = tuple(sorted({self.names.index(name) for name in names}))
-        return columns, check_integer("at_most", given["at_most"])
-
-    def _parse_constraints(self) -> tuple[list[Any], list[Any]]:
-        """The inequalities and the equalities, in BoTorch's format."""
-        numeric = [factor.name for factor in self.factors if factor.is_numeric]
-        inequalities: list[Any] = []
-        equalities: list[Any] = []
-        for given in filterfalse(_is_sparse, self.constraints):
-            weights = given.get("weights") if isinstance(given, Mapping) else None
-            if not (
-                isinstance(weights, Mapping)
-                and set() < set(weights) <= set(numeric)
-                and {"weights"} < set(given) <= {"weights", "min", "max", "equals"}
-            ):
-                raise InputError(
-                    f"`constraints` must each have `weights` on some of {numeric}, and `min`, "
-                    f"`max` or `equals`; or else `at_most` and `of`; got {given!r}."
+    def applies(self, numbers: Any, library: ModuleType = np) -> Any:
+        """Which factors apply, for `... x k` numbers that lie on their levels."""
+        columns = [library.ones_like(numbers[..., 0]) > 0] * len(self.factors)
+        for child, parents in self.parents.items():
+            for j, values in parents.items():
+                gaps = [abs(numbers[..., j] - self.factors[j].number(value)) for value in values]
+                reach = 1e-9 * abs(numbers[..., j])
+                columns[child] = (
+                    columns[child] & columns[j] & (reduce(library.minimum, gaps) <= reach)
                 )
-            columns = [self.names.index(name) for name in weights]
-            row = np.array([check_number(f"weights.{k}", w, -np.inf) for k, w in weights.items()])
-            for key, sign, kept in (
-                ("min", 1, inequalities),
-                ("max", -1, inequalities),
-                ("equals", 1, equalities),
-            ):
-                if key in given:
-                    kept.append(
-                        (columns, sign * row, sign * check_number(key, given[key], -np.inf))
-                    )
-        return inequalities, equalities
+        return library.stack(columns, -1)
 
+    def settled(self, condition: Condition) -> Condition:
+        """With None for each factor that does not apply, and `past` for one that was not told."""
+        values = list(condition)
+        for child, parents in self.parents.items():
+            own = self.factors[child].past if values[child] is None else values[child]
+            values[child] = own if all(values[j] in v for j, v in parents.items()) else None
+        return tuple(values)
 
-def _is_sparse(constraint: Any) -> bool:
-    return isinstance(constraint, Mapping) and "at_most" in constraint
+    def lacking(self, condition: Condition) -> list[str]:
+        """The factors that apply and have no value."""
+        values = self.settled(condition)
+        return [
+            name
+            for j, name in enumerate(self.names)
+            if values[j] is None and all(values[i] in v for i, v in self.parents.get(j, {}).items())
+        ]
+
+    def holding(self, condition: Condition, held: Mapping[str, Any]) -> Condition:
+        return self.settled(tuple(held.get(name, v) for name, v in zip(self.names, condition)))
+
+    def keeps_rules(self, numbers: np.ndarray) -> np.ndarray:
+        """Which of `n x k` numbers meet the constraints that are not linear."""
+        if not self.rules.curved:
+            return np.ones(len(numbers), dtype=bool)
+        return np.asarray((self.rules.slack(numbers, self.applies(numbers)) >= 0).all(-1))
+
+    def _checked(self, candidate: Condition) -> Condition:
+        for name in self.lacking(candidate):
+            raise InputError(
+                f"`candidates` has no {name} for {self.describe(candidate)}, where it applies."
+            )
+        return self.settled(candidate)

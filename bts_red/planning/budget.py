@@ -1,6 +1,8 @@
 """What a round may spend, and the settings of the rule for n. It needs no torch."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from bts_red._checks import InputError, check_integer, check_number, check_option
 
@@ -11,7 +13,7 @@ MAX_BUDGET = 100_000
 class Budget:
     """The checked fields of `ReplicationAllocator`, which documents them."""
 
-    budget: int
+    budget: float
     _: KW_ONLY
     effective_noise: str | float = "auto"
     kappa: float = 0.3
@@ -21,11 +23,12 @@ class Budget:
     setup_cost: float = 0
     max_conditions: int | None = None
     beta_noise: float = 1.0
+    cost_fn: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         n_min = (1 if self.effective_noise == "auto" else 2) if self.n_min is None else self.n_min
         checked: dict[str, float] = {
-            "budget": check_integer("budget", self.budget, high=MAX_BUDGET),
+            "budget": self.checked(self.budget),
             "n_min": check_integer("n_min", n_min),
             "kappa": check_number("kappa", self.kappa, above=True),
             "setup_cost": check_number("setup_cost", self.setup_cost),
@@ -42,11 +45,19 @@ class Budget:
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if self.budget < n_min + self.setup_cost:
+        if not (self.cost_fn is None or callable(self.cost_fn)):
+            raise InputError(f"`cost_fn` must be callable, got {self.cost_fn!r}.")
+        if self.cost_fn is None and self.budget < n_min + self.setup_cost:
             raise InputError(
                 f"`budget` must pay for one condition, `n_min` ({n_min}) plus `setup_cost` "
                 f"({self.setup_cost:g}), got {self.budget}."
             )
+
+    def checked(self, total: Any) -> float:
+        """A number of runs or, with costs, any amount."""
+        if self.cost_fn is None:
+            return check_integer("budget", total, high=MAX_BUDGET)
+        return check_number("budget", total, above=True)
 
 
 def check_allocator(allocator: Budget) -> None:

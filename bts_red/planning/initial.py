@@ -11,6 +11,7 @@ from bts_red.domains.box import Box
 from bts_red.domains.domain import Domain
 from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
+from bts_red.planning.prices import Prices, priced
 
 _MAX_CONDITIONS = 1000  # past this, a larger budget buys replicates
 # Runs for each condition. Spread finds the good region sooner than repeats do, and a fifth of the
@@ -28,11 +29,13 @@ def plan_initial_round(
     X_pending: Tensor | None = None,
     repeat: int = 0,
     judges_noise: bool = False,
+    barred: Tensor | None = None,
 ) -> ReplicateBatch:
     """An initial design that keeps away from `X_pending`. Each `repeat` has its own draws."""
     stream = Stream(seed, 2**31 + repeat, domain.bounds.device)
     span = domain.bounds[1] - domain.bounds[0]
-    ledger = Ledger.open(allocator, domain.resolution * span)
+    allocator, prices = priced(allocator, domain)
+    ledger = Ledger.open(allocator, domain.resolution * span, prices, barred)
     n: float = ledger.n_min
     if num_conditions is None:
         usual = _FEW_REPEATS if allocator.effective_noise == "auto" and not judges_noise else 2
@@ -42,18 +45,25 @@ def plan_initial_round(
     size = min(size, num_conditions or max(_MAX_CONDITIONS, needed))
 
     plain = isinstance(domain, Box) and domain.polytope is None
-    if method == "space-filling" and plain and X_pending is None:
+    if method == "space-filling" and plain and X_pending is None and prices is None:
         X = domain.sample(size, stream)
     else:
         pool = domain.sample(max(size, _POOL if method == "uncertainty" else 8 * size), stream)
+        pool = pool if prices is None else _thinned(domain, prices, len(pool), stream)
         taken = 0 if X_pending is None else len(X_pending)
         pool = pool if X_pending is None else torch.cat([X_pending.to(pool), pool])
         U = (pool - domain.bounds[0]) / torch.where(span > 0, span, 1.0)
         choose = _most_uncertain if method == "uncertainty" else _farthest
         X = pool[taken:][choose(U, taken, size)]
-    for x in X.to(domain.dtype).cpu().double().numpy():
-        ledger.add(x, ledger.n_min)
+    ledger.add_all(X.to(domain.dtype).cpu().double().numpy(), [ledger.n_min] * len(X))
     return ledger.close(domain, number=0)
+
+
+def _thinned(domain: Domain, prices: Prices, size: int, stream: Stream) -> Tensor:
+    """Members that are the likelier the cheaper they are."""
+    X = domain.sample(4 * max(size, _POOL // 8), stream)
+    luck = -stream.uniform(len(X)).log() * prices.at(X)
+    return X[luck.argsort()[:size]]
 
 
 def _farthest(U: Tensor, taken: int, size: int) -> Tensor:

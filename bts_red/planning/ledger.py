@@ -2,16 +2,18 @@
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bts_red._checks import InputError
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.domain import Domain
-from bts_red.planning.budget import Budget
+from bts_red.planning.budget import MAX_BUDGET, Budget
+from bts_red.planning.prices import Prices
 
 
 @dataclass
@@ -20,34 +22,54 @@ class Ledger:
 
     Attributes:
         tolerance: Per input, the distance within which two picks are one condition.
+        prices: What runs cost, if they differ. The budget is then in typical runs.
+        barred: Conditions that must not be run.
         carry: The row that the budget cut short, and the replicates that it is still owed.
         useful: The count past which more replicates teach next to nothing, if there is one. Only
             the budget that nothing else can take goes beyond it.
         closed: Whether no further pick can be taken.
     """
 
-    budget: int
+    budget: float
     setup_cost: float
     n_min: int
     n_max: int
     max_conditions: int | None
     tolerance: np.ndarray
+    prices: Prices | None = None
+    barred: np.ndarray | None = None
     counts: list[int] = field(default_factory=list)
     carry: tuple[int, int] | None = None
     useful: int | None = None
     closed: bool = False
 
     def __post_init__(self) -> None:
-        self._X = np.empty((self.budget // self.n_min, len(self.tolerance)))
-        self._spent = 0
+        self._X, self._price = np.empty((64, len(self.tolerance))), list[float]()
+        self._spent, self._runs = 0.0, 0
+        self._least = 1.0 if self.prices is None else self.prices.least
 
     @classmethod
-    def open(cls, budget: Budget, tolerance: Tensor, n_max: int | None = None) -> "Ledger":
+    def open(
+        cls,
+        budget: Budget,
+        tolerance: Tensor,
+        prices: Prices | None = None,
+        barred: Tensor | None = None,
+        n_max: int | None = None,
+    ) -> "Ledger":
         """An empty ledger. A given `n_max` applies beside the budget's own."""
         assert budget.n_min is not None
-        n_max = max(min(budget.n_max or budget.budget, n_max or budget.budget), budget.n_min)
-        limits = (budget.budget, budget.setup_cost, budget.n_min, n_max, budget.max_conditions)
-        return cls(*limits, tolerance.cpu().numpy())
+        most = math.floor(budget.budget) if prices is None else MAX_BUDGET
+        return cls(
+            budget.budget,
+            budget.setup_cost,
+            budget.n_min,
+            n_max=max(min(budget.n_max or most, n_max or most), budget.n_min),
+            max_conditions=budget.max_conditions,
+            tolerance=tolerance.cpu().numpy(),
+            prices=prices,
+            barred=None if barred is None else barred.cpu().numpy(),
+        )
 
     @property
     def X(self) -> np.ndarray:
@@ -60,38 +82,55 @@ class Ledger:
 
     @property
     def full(self) -> np.ndarray:
-        """The conditions that have reached the cap."""
-        return self.X[np.array(self.counts) >= self.cap]
+        """The conditions that can take no more."""
+        full = self.X[np.array(self.counts) >= self.cap]
+        return full if self.barred is None else np.vstack([full, self.barred])
 
-    def room(self, new_conditions: int = 0) -> int:
-        """The replicates that are left after setting up that many more conditions."""
-        setup = self.setup_cost * (len(self.counts) + new_conditions)
-        return math.floor(self.budget - self._spent - setup + 1e-9)
+    def room(self, new_conditions: int = 0) -> float:
+        """What is left after that many more setups, in whole runs if all cost the same."""
+        left = self.budget - self._spent - self.setup_cost * (len(self.counts) + new_conditions)
+        return math.floor(left + 1e-9) if self.prices is None else left + 1e-12 * self.budget
+
+    def price(self, X: np.ndarray) -> np.ndarray:
+        """Of a run at each of the `m x d` conditions."""
+        return np.ones(len(X)) if self.prices is None else self.prices(X)
 
     def booked(self, X: np.ndarray) -> np.ndarray:
-        """The replicates so far of each of the `m x d` conditions."""
-        return self._matches(X[:, None]) @ np.array(self.counts, dtype=int)
+        """The replicates so far of each of the `m x d` conditions. A barred one counts as full."""
+        booked = self._matches(self.X, X[:, None]) @ np.array(self.counts, dtype=int)
+        if self.barred is None:
+            return booked
+        return np.where(self._matches(self.barred, X[:, None]).any(1), self.cap, booked)
 
     def add(self, x: np.ndarray, wanted: int) -> None:
         """Book a pick. A repeated condition adds to its count, and pays no second setup."""
-        if self.closed:
+        if self.closed or (self.barred is not None and self._matches(self.barred, x).any()):
             return
         wanted = max(wanted, self.n_min)
-        (same,) = self._matches(x).nonzero()
+        (same,) = self._matches(self.X, x).nonzero()
         row = int(same[0]) if len(same) else len(self.counts)
         if not len(same):
-            if self.room(1) < self.n_min or row == self.max_conditions:
-                self.closed = True
+            price = float(self.price(x[None])[0])
+            if self._affords(price, 1) < self.n_min or row == self.max_conditions:
+                # A cheaper pick may still fit.
+                self.closed = (
+                    self._affords(self._least, 1) < self.n_min or row == self.max_conditions
+                )
                 return
+            self._X = self._X if row < len(self._X) else np.vstack([self._X, self._X])
             self._X[row] = x
             self.counts.append(0)
+            self._price.append(price)
         wanted = min(wanted, self.cap - self.counts[row])
-        given = min(wanted, self.room())
-        self.counts[row] += given
-        self._spent += given
-        if wanted - given > self.setup_cost:  # else finishing it would be mostly setup
+        given = self._give(row, wanted)
+        if (wanted - given) * self._price[row] > self.setup_cost:  # else it would be mostly setup
             self.carry = row, wanted - given
-        self.closed = self.room() == 0
+        self.closed = self._affords(self._least) == 0
+
+    def add_all(self, X: np.ndarray, counts: Iterable[float]) -> None:
+        self.price(X)  # at once
+        for x, n in zip(X, counts):
+            self.add(x, int(n))
 
     def close(
         self,
@@ -104,6 +143,8 @@ class Ledger:
 
         What is left goes by `shares`, or else in proportion to the counts so far.
         """
+        if not self.counts:
+            raise InputError("No condition that may be run was found within the `budget`.")
         self._spend_the_rest(shares or list(self.counts))
         X = torch.tensor(self.X, dtype=domain.dtype).to(domain.bounds.device)
         n = torch.tensor(self.counts, dtype=torch.long).to(X.device)
@@ -115,10 +156,17 @@ class Ledger:
         heapq.heapify(queue)
         while queue and self.room() > 0:
             _, row = heapq.heappop(queue)
-            self.counts[row] += 1
-            self._spent += 1
-            if self.counts[row] < self.n_max:
+            if self._give(row, 1) and self.counts[row] < self.n_max:
                 heapq.heappush(queue, ((self.counts[row] + 0.5) / shares[row], row))
 
-    def _matches(self, x: np.ndarray) -> np.ndarray:
-        return (np.abs(self.X - x) <= self.tolerance).all(-1)
+    def _affords(self, price: float, new_conditions: int = 0) -> int:
+        return max(min(math.floor(self.room(new_conditions) / price), MAX_BUDGET - self._runs), 0)
+
+    def _give(self, row: int, wanted: int) -> int:
+        given = min(wanted, self._affords(self._price[row]))
+        self.counts[row] += given
+        self._spent, self._runs = self._spent + given * self._price[row], self._runs + given
+        return given
+
+    def _matches(self, known: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.asarray((np.abs(known - x) <= self.tolerance).all(-1))

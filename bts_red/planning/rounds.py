@@ -16,6 +16,7 @@ from bts_red.models.likelihood.noise import KnownNoise
 from bts_red.planning.budget import Budget
 from bts_red.planning.leaders import book_anchors, book_reruns
 from bts_red.planning.ledger import Ledger
+from bts_red.planning.prices import Prices, priced
 from bts_red.planning.rule import Rule
 from bts_red.planning.scouts import book_scouts
 from bts_red.planning.search import Search
@@ -29,8 +30,7 @@ def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
     while not (ledger.closed or thompson.exhausted):  # while budget is left:
         X = thompson.next_block()  # x = argmax of a function drawn from the posterior
         picks = rule.count(X)  # n = ⌈U(x) / R²⌉
-        for x, n in zip(picks.X, picks.n):
-            ledger.add(x, int(n))  # the pick that the budget cuts short is carried over
+        ledger.add_all(picks.X, picks.n)  # the pick that the budget cuts short is carried over
 
 
 @torch.no_grad()
@@ -42,13 +42,14 @@ def plan_round(
     X_pending: Tensor | None,
     previous: ReplicateBatch | None,
     seed: int | None,
+    barred: Tensor | None = None,
 ) -> ReplicateBatch:
     """Book what is owed or must be rerun, then the best of a shortlist, and fill the round."""
     beliefs, number = beliefs.expecting(X_pending), next_round(previous)
-    stream = Stream(seed, number, beliefs.X.device)
+    stream, (budget, prices) = Stream(seed, number, beliefs.X.device), priced(budget, domain)
     known = any(isinstance(belief.noise, KnownNoise) for belief in beliefs.each)
     rule = Rule(budget, beliefs, goal, domain.dtype, domain.survey(stream) if known else None)
-    ledger = _open_ledger(budget, beliefs, domain, previous, goal.omega < 1)
+    ledger = _open_ledger(budget, beliefs, domain, previous, prices, barred, goal.omega < 1)
     if previous is not None and previous.carry_X is not None:  # noqa: SIM102
         if domain.contains(previous.carry_X.to(stream.device)[None]):
             ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
@@ -74,14 +75,13 @@ def allocate_points(
     X: Tensor, beliefs: Beliefs, budget: Budget, previous: ReplicateBatch | None
 ) -> ReplicateBatch:
     """A round whose picks are given, in which every response counts."""
-    goal = Goal(objectives=((1.0,) * len(beliefs.each),))
+    goal, (budget, prices) = Goal(objectives=((1.0,) * len(beliefs.each),)), priced(budget, X)
     domain, rule = Choices(X), Rule(budget, beliefs, goal, X.dtype, survey=X)
-    ledger = _open_ledger(budget, beliefs, domain, previous)
+    ledger = _open_ledger(budget, beliefs, domain, previous, prices)
     if previous is not None and previous.carry_X is not None:
         ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
     picks = rule.count(X)
-    for x, n in zip(picks.X, picks.n):
-        ledger.add(x, int(n))
+    ledger.add_all(picks.X, picks.n)
     return ledger.close(domain, next_round(previous), rule.effective_noise)
 
 
@@ -101,6 +101,8 @@ def _open_ledger(
     beliefs: Beliefs,
     domain: Domain,
     previous: ReplicateBatch | None,
+    prices: Prices | None,
+    barred: Tensor | None = None,
     risk_averse: bool = False,
 ) -> Ledger:
     if previous is not None:
@@ -110,4 +112,5 @@ def _open_ledger(
     span = domain.bounds[1] - domain.bounds[0]
     span = beliefs.span.maximum(span) if isinstance(domain, Choices) else span
     early = not risk_averse and 2 * next_round(previous) <= (budget.num_rounds or 0)
-    return Ledger.open(budget, domain.resolution * span, budget.budget // 2 if early else None)
+    half = math.floor(budget.budget / 2 / (1 if prices is None else prices.least))
+    return Ledger.open(budget, domain.resolution * span, prices, barred, half if early else None)

@@ -47,8 +47,11 @@ def book_shortlist(
     rough = domain.is_listed or bool(goal.limits)
     host, lookahead = look_ahead(rule.rounded(X), picks, rule, beliefs, goal, rng, rough)
     n, until = np.full(len(X), rule.fewest), (1 - _GUESSED) * ledger.room()
+    price = ledger.price(host.X)
     for row in range(picks, picks + guesses):
-        if ledger.room(1) - n[row] >= until and not ledger.booked(host.X[row : row + 1]):
+        if ledger.room(1) - n[row] * price[row] >= until and not ledger.booked(
+            host.X[row : row + 1]
+        ):
             ledger.add(host.X[row], int(n[row]))
             lookahead.expect(row, n)
     book_most_informative(ledger, host, lookahead, _MAX_PICKS, _RESERVE * ledger.budget)
@@ -94,11 +97,11 @@ def book_most_informative(
     ledger: Ledger, host: SimpleNamespace, lookahead: Lookahead, most: int, reserve: float = 0
 ) -> None:
     """Book the condition with the largest gain for its cost, up to `most` times."""
-    blanks = 0
+    blanks, price = 0, ledger.price(host.X)
     while most and blanks < _BLANKS and not ledger.closed and ledger.room() > reserve:
         booked = ledger.booked(host.X)
         n = np.minimum(host.n.clip(ledger.n_min), ledger.cap - booked)
-        cost = n.clip(1) + ledger.setup_cost * (booked == 0)
+        cost = n.clip(1) * price + ledger.setup_cost * (booked == 0)
         # The picks that promise most are often those just past where runs start to fail.
         worth = np.where(n > 0, lookahead.gains(n.clip(1)) * (1 - host.risk) ** 8 / cost, 0)
         if worth[best := int(worth.argmax())] > 0:

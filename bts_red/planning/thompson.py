@@ -33,7 +33,7 @@ class Thompson:
         self._beliefs, self._domain, self._goal = beliefs, domain, goal
         self._stream, self._ledger = stream, ledger
         self._most = math.ceil(ledger.room() / (ledger.n_min + ledger.setup_cost))
-        self._last: tuple[int, int] | None = None  # a block's size, and the room before it
+        self._last: tuple[int, float] | None = None  # a block's size, and the room before it
 
     @property
     def exhausted(self) -> bool:

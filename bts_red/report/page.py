@@ -57,7 +57,7 @@ def write_report(
     row, several = standing.chosen[0], len(targets.objectives) > 1
     shown = standing.chosen if several else standing.leaders(LEADING)
     with state_of(campaign) as state:
-        status = status_frame(state.records, excluded=True)
+        status = status_frame(state, excluded=True)
     steps = list(next_steps(answer, status["pending"].sum()))
     mean, sem, variance, _ = (values[0, row] for values in standing.estimates)
     low, high = standing.interval(standing.chosen[:1], LEVEL)[:, 0, 0]
@@ -74,7 +74,7 @@ def write_report(
             "sd": variance**0.5,
             "n": counted(standing.counts()[row], "replicate"),
         },
-        condition=dict(zip(study.space.names, answer.best)),
+        condition={k: v for k, v in zip(study.space.names, answer.best) if v is not None},
         steps=steps,
         unfolded=_UNFOLDED,
         most_plates=MAX_PLATES,
@@ -109,7 +109,8 @@ def _leaders(answer: Answer, rows: np.ndarray) -> list[list[str]]:
             for m, s in zip(mean[:, row], sem[:, row])
         )
         shares = (f"{chance[row]:.0%}" for chance in chances.values())
-        table.append([*map(show, answer.conditions[row]), str(counts[row]), *estimates, *shares])
+        values = ("" if value is None else show(value) for value in answer.conditions[row])
+        table.append([*values, str(counts[row]), *estimates, *shares])
     return table
 
 

@@ -59,9 +59,19 @@ def chosen_response(study: Study, response: str | None) -> str:
 @torch.no_grad()
 def predict(study: Study, name: str, conditions: Sequence[Condition]) -> tuple[np.ndarray, ...]:
     """The mean, the two ends of its interval, and the standard deviation of one replicate."""
-    belief, X = study.belief(name), study.encoding.encode(conditions)
+    belief, X = study.belief(name), study.encoding.encode([filled(study, c) for c in conditions])
     host = fetch(mean=belief.estimate(X), ends=interval(belief, X, LEVEL), noise=belief.variance(X))
     return host.mean, *host.ends, np.sqrt(host.noise)
+
+
+def filled(study: Study, condition: Condition) -> Condition:
+    """A factor that has come to apply takes its value in the best condition that has one."""
+    if not study.space.parents:
+        return condition
+    ranked = [condition, *(study.tested[row] for row in study.standing().order)]
+    return tuple(
+        next((c[j] for c in ranked if c[j] is not None), None) for j in range(len(condition))
+    )
 
 
 def grid(factor: Factor, size: int = 40) -> list[Any]:
@@ -75,10 +85,13 @@ def grid(factor: Factor, size: int = 40) -> list[Any]:
 @torch.no_grad()
 def importance(study: Study, name: str) -> dict[str, float]:
     """How far each factor alone moves the estimate, at a typical tested condition."""
-    bases, swings = study.tested[:: 1 + len(study.tested) // _BASES], {}
+    swings = {}
     for j, factor in enumerate(study.space.factors):
-        values = grid(factor, 9)
-        X = study.encoding.encode([(*c[:j], v, *c[j + 1 :]) for c in bases for v in values])
+        bases = [c for c in study.tested if c[j] is not None] or study.tested
+        bases, values = bases[:: 1 + len(bases) // _BASES], grid(factor, 9)
+        X = study.encoding.encode(
+            [filled(study, (*c[:j], v, *c[j + 1 :])) for c in bases for v in values]
+        )
         estimates = study.belief(name).estimate(X).reshape(len(bases), -1).cpu().numpy()
         swings[factor.name] = float(np.median(np.ptp(estimates, axis=1)))
     return dict(sorted(swings.items(), key=lambda item: -item[1]))

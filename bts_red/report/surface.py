@@ -47,9 +47,9 @@ def plot_surface(
     if len(shown) == 2:
         # Conditions that fall on one spot share a circle, and circles are hollow.
         spots: dict[tuple[float, ...], int] = defaultdict(int)
-        for o in study.results(name):
+        for o in (o for o in study.results(name) if None not in [o.condition[j] for j in columns]):
             spots[tuple(f.number(o.condition[j]) for f, j in zip(shown, columns))] += o.n
-        sizes = 12 + 130 * np.array(list(spots.values())) / max(spots.values())
+        sizes = 12 + 130 * np.array(list(spots.values())) / max(spots.values(), default=1)
         # The noise starts from zero, so that a difference of a few percent looks like one.
         for axes, values, colours, floor in (
             (left, mean, "viridis", None),
@@ -61,7 +61,7 @@ def plot_surface(
             figure.colorbar(mesh, ax=axes)
             for colour, width in (("white", 1.8), ("black", 0.7)):
                 axes.scatter(
-                    *zip(*spots),
+                    *np.array(list(spots)).reshape(-1, 2).T,
                     sizes,
                     facecolors="none",
                     edgecolors=colour,
@@ -72,6 +72,7 @@ def plot_surface(
             _label(axes, "y", shown[1], ticks[1])
     else:
         seen = _observed(study, name)
+        seen = seen[[condition[columns[0]] is not None for condition in seen.index]]
         places = [shown[0].number(condition[columns[0]]) for condition in seen.index]
         left.fill_between(ticks[0], low, high, alpha=0.2)
         for axes, values, key in ((left, mean, "mean"), (right, sd, "sd")):
@@ -111,7 +112,10 @@ def _choose_columns(study: Study, name: str, factors: Sequence[str] | None) -> l
             raise InputError(f"`factors` must be one or two of {names}, got {factors}.")
         return [names.index(factor) for factor in factors]
     columns = [names.index(factor) for factor in importance(study, name)]
-    return sorted([j for j in columns if study.space.axes[j].size > 1][:2]) or [0]
+    best = Answer.of(study).best
+    return sorted(
+        [j for j in columns if study.space.axes[j].size > 1 and best[j] is not None][:2]
+    ) or [0]
 
 
 def _label(axes: Axes, side: str, factor: Factor, ticks: list[float]) -> None:

@@ -123,6 +123,10 @@ class Goal:
         h = self.omega * (means if self.maximize else -means) + penalty
         return replace(self, reference=tuple(h.tolist()))
 
+    def is_of_interest(self, scores: np.ndarray) -> np.ndarray:
+        """Which of `objectives x ...` scores reach the reference in all objectives."""
+        return np.asarray(~(np.array(self.reference or np.nan) > scores.T).T.any(0))
+
     def needs_variance(self, response: int) -> bool:
         return bool(self.matrix[:, len(self.objectives[0]) + response].any())
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -21,6 +21,26 @@ _PENALTY, _ROUNDING = 20.0, 0.01
 _TIE_BREAK = 0.02  # the weight of the objectives that do not bind along a ray
 # The share of failures that a path puts up with: most keep clear, and a few probe the edge.
 _LEAST_RISK, _MOST_RISK = 0.05, 0.6
+
+
+class Searched(Protocol):
+    """Paths as a domain's search sees them. `ObjectivePaths` says what each part is."""
+
+    num: int
+    sd: Tensor
+    lengthscale: Tensor | None
+    width: int
+
+    def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor: ...
+
+    def value_and_gradient(self, X: Tensor, bounds: Tensor, *, exact: bool = True) -> Sloped: ...
+
+
+def penalty(violation: Tensor) -> Tensor:
+    """What a climb pays, in sds of its objective."""
+    return (
+        _PENALTY * _ROUNDING * torch.logaddexp(violation / _ROUNDING, torch.zeros_like(violation))
+    )
 
 
 class Temper(NamedTuple):
@@ -73,6 +93,9 @@ class ObjectivePaths:
         parts = [part for response in self._responses for part in response.parts]
         sizes = torch.stack([r.sd[which] for which in (0, 1) for r in self._responses])
         units = (stream.put(np.abs(goal.slopes)) @ sizes).clamp_min(1e-300)
+        if goal.curves:  # which may vary with the inputs more than with the responses
+            added = goal.bends(beliefs, beliefs.X[:: 1 + len(beliefs.X) // 64]).mean
+            units = units.maximum(added.std(1, correction=0))
         self.sd, self._units = units[0], units[k:]
         if k > 1:
             frame = Frame.around(goal.estimate(beliefs, beliefs.X).cpu().numpy(), goal)
@@ -169,6 +192,5 @@ class ObjectivePaths:
         if strict:
             missed = violation.clamp_min(0).sum(0)
             return torch.where(missed > 0, -1e200 * (1 + missed), value), weights
-        rounded = _ROUNDING * torch.logaddexp(violation / _ROUNDING, torch.zeros_like(violation))
         pressure = price * (violation / _ROUNDING).sigmoid() / units
-        return value - price * rounded.sum(0), torch.cat([weights, pressure])
+        return value - self.sd * penalty(violation).sum(0), torch.cat([weights, pressure])

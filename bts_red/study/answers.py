@@ -12,7 +12,7 @@ import torch
 from bts_red._checks import InputError
 from bts_red._device import fetch
 from bts_red._random import Stream
-from bts_red._words import listed, rounded
+from bts_red._words import listed, rounded, show
 from bts_red.assessment import gain
 from bts_red.assessment.standing import MOSTLY, Standing
 from bts_red.factors.space import Condition
@@ -64,8 +64,9 @@ class Answer(NamedTuple):
                 )
                 for beta in (0.0, 1.0)
             ]
-        rows = [dict(zip(study.space.names, c)) | held for c in encoding.decode(torch.cat(picks))]
-        conditions = list(dict.fromkeys(tuple(row.values()) for row in rows))
+        conditions = list(
+            dict.fromkeys(study.space.holding(c, held) for c in encoding.decode(torch.cat(picks)))
+        )
         standing = Standing.of(study.beliefs, goal, criterion, X=encoding.encode(conditions))
         return cls(study, standing, conditions, held, tested=False)
 
@@ -132,6 +133,13 @@ class Answer(NamedTuple):
                 f"No tested condition meets the limits ({targets.describe_limits()}) with "
                 f"probability {standing.goal.probability:.0%}. The nearest is shown, and its "
                 f"chance is {standing.feasibility[standing.chosen[0]]:.0%}."
+            )
+        if not standing.goal.is_of_interest(standing.merit[:, standing.chosen]).any():
+            bounds = ", ".join(
+                f"{name} at {show(bound)}" for name, bound in targets.thresholds.items()
+            )
+            cautions.append(
+                f"No tested condition reaches the thresholds ({bounds}). The whole front is shown."
             )
         for row in standing.chosen:
             if standing.failing[row] > MOSTLY:

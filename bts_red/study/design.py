@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from bts_red._checks import InputError, check_integer
 from bts_red._words import counted
+from bts_red.factors.formula import Formula, parse_formula
 from bts_red.factors.space import Condition, Space
-from bts_red.planning.budget import MAX_BUDGET, Budget
+from bts_red.planning.budget import Budget
 from bts_red.study.options import Options
 from bts_red.study.targets import Targets
 from bts_red.tables.layout import free_name
@@ -24,7 +28,7 @@ class Control(NamedTuple):
     n: int
 
     def condition(self, space: Space, held: Mapping[str, Any]) -> Condition:
-        return tuple({**held, **self.values}[name] for name in space.names)
+        return space.settled(tuple(map({**held, **self.values}.get, space.names)))
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,10 @@ class Design:
     def __post_init__(self) -> None:
         if unknown := [name for name in self.options.per_round if name not in self.space.names]:
             raise InputError(f"`per_round` names {unknown[0]!r}, not one of {self.space.names}.")
+        for name in self.options.per_round:
+            if self.space.factors[self.space.names.index(name)].conditional:
+                raise InputError(f"`per_round` names {name!r}, which does not apply to every run.")
+        self.costs([])
         self.budget()
 
     @classmethod
@@ -87,17 +95,50 @@ class Design:
         """The columns that say where a run was."""
         return [*filter(None, [self.block]), *["well"] * (self.plate is not None)]
 
-    def budget(self, total: int | None = None) -> tuple[Budget, int]:
-        """What is left of a round's `total` after the controls, and its number of blocks."""
-        budget = self.options.allocator
-        total = budget.budget if total is None else check_integer("budget", total, high=MAX_BUDGET)
-        blocks = math.ceil(total / (self.block_size or total))
-        cost = sum(blocks * control.n + budget.setup_cost for control in self.controls)
-        left = math.floor(total - cost + 1e-9)
-        most = budget.max_conditions and budget.max_conditions - len(self.controls)
-        if self.controls and left < (budget.n_min or 1) + budget.setup_cost:
+    @cached_property
+    def _cost(self) -> Formula | None:
+        cost = self.options.cost
+        return None if cost is None else parse_formula("cost", cost, self.space.factors)
+
+    def costs(
+        self, conditions: Sequence[Condition], numbers: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Of one run at each, or at `numbers` near them. What does not apply counts as 0."""
+        if self._cost is None:
+            return np.ones(len(conditions))
+        numbers = self.space.numbers(conditions) if numbers is None else numbers
+        idle = [0.0 if factor.is_numeric else -1.0 for factor in self.space.factors]
+        with np.errstate(all="ignore"):
+            costs = self._cost(np.where(self.space.applies(numbers), numbers, idle))
+        for row in np.flatnonzero(~(np.isfinite(costs) & (costs > 0))):
             raise InputError(
-                f"`controls` take {cost:g} of the `budget` of {total}, in "
+                f"`cost` must be positive, but {self.options.cost!r} is {costs[row]:g} at "
+                f"{self.space.describe(conditions[row])}."
+            )
+        return np.asarray(costs)
+
+    def budget(
+        self, total: float | None = None, held: Mapping[str, Any] | None = None, blocks: int = 1
+    ) -> tuple[Budget, int]:
+        """What is left of a round's `total` after the controls, and its number of blocks.
+
+        With a `cost`, that number follows from the plan, and `blocks` is a guess at it.
+        """
+        budget = self.options.allocator
+        total = budget.budget if total is None else budget.checked(total)
+        if self._cost is None:
+            blocks = math.ceil(total / (self.block_size or total))
+        prices = self.costs(
+            [control.condition(self.space, held or {}) for control in self.controls]
+        )
+        cost = sum(
+            blocks * c.n * price + budget.setup_cost for c, price in zip(self.controls, prices)
+        )
+        left = total - cost if self._cost else math.floor(total - cost + 1e-9)
+        most = budget.max_conditions and budget.max_conditions - len(self.controls)
+        if self.controls and left < budget.setup_cost + (1e-9 if self._cost else budget.n_min or 1):
+            raise InputError(
+                f"`controls` take {cost:g} of the `budget` of {total:g}, in "
                 f"{counted(blocks, 'block')}, which leaves too little for one condition."
             )
         if most is not None and most < 1:
@@ -111,9 +152,10 @@ def _control(row: Mapping[str, Any], space: Space, per_round: Sequence[str]) -> 
     values = {name: value for name, value in past.items() if name not in per_round} | {
         factor.name: factor.check(row[factor.name])
         for factor in space.factors
-        if factor.name in row
+        if row.get(factor.name) is not None
     }
-    if set(row) - {*space.names, count} or set(space.names) - {*values, *per_round}:
+    lacking = space.lacking(tuple(map(values.get, space.names)))
+    if set(row) - {*space.names, count} or set(lacking) - set(per_round):
         raise InputError(
             f"Each of `controls` must give the factors {space.names}, and may give `{count}`; "
             f"got {dict(row)}."

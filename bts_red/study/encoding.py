@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from torch import Tensor
 
 from bts_red._device import check_device
 from bts_red._random import Stream
-from bts_red.domains.axes import decode, encode
+from bts_red.domains.axes import decode, encode, snap
 from bts_red.domains.choices import Choices
+from bts_red.domains.conditional import Branches, branched
 from bts_red.domains.constraints import Constraints
 from bts_red.domains.domain import Domain
 from bts_red.domains.product import product_domain
+from bts_red.domains.ruled import cut
+from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition, Space
 
 
@@ -24,14 +28,21 @@ class Encoding:
 
     def __init__(self, space: Space, device: str | torch.device = "cpu") -> None:
         self.space, self.device = space, check_device(device)
-        parsed = Constraints.parse(len(space.names), None, space.inequalities, space.equalities)
+        parsed = Constraints.parse(
+            len(space.names), None, space.rules.inequalities, space.rules.equalities
+        )
         self._constraints = replace(
-            parsed, wording=f"`constraints` {space.constraints}", sparse=tuple(space.sparse)
+            parsed, wording=f"`constraints` {space.constraints}", sparse=tuple(space.rules.sparse)
         )
 
-    def check_feasible(self, seed: int) -> None:
-        """Raise if no condition meets the constraints."""
-        self.domain().sample(1024, Stream(seed, 0, self.device))
+    def survey(self, seed: int) -> list[Condition]:
+        """Conditions all over the space, corners too. It raises if none meets the constraints."""
+        stream, space = Stream(seed, 0, self.device), self.space
+        inside = self.decode(self.domain().sample(1024, stream))
+        ends = [[f.value(f.axis.low), f.value(f.axis.high)] for f in space.factors]
+        picks = stream.host.integers(2, size=(256, len(ends))).tolist()
+        corners = [space.settled(tuple(pair[k] for pair, k in zip(ends, row))) for row in picks]
+        return [*inside, *compress(corners, self.allows(corners))]
 
     @property
     def bounds(self) -> Tensor:
@@ -41,7 +52,10 @@ class Encoding:
 
     def encode(self, conditions: Sequence[Condition]) -> Tensor:
         """The `n x d` model inputs."""
-        return encode(self.space.axes, self._numbers(conditions))
+        X = encode(self.space.axes, numbers := self._numbers(conditions))
+        if not self.space.parents:
+            return X
+        return X.where(self.space.applies(numbers, torch)[..., self._owner], self._branches.rest)
 
     def decode(self, X: Tensor) -> list[Condition]:
         """The conditions at members of the domain."""
@@ -49,21 +63,43 @@ class Encoding:
             rows = [(self._encoded_candidates - X[i]).abs().sum(1).argmin() for i in range(len(X))]
             return [tuple(self.space.candidates[int(row)]) for row in rows]
         # Dropping digits could carry a value across a constraint.
-        exact = self._constraints.involved
-        return [
-            tuple(factor.value(*pair) for factor, *pair in zip(self.space.factors, numbers, exact))
-            for numbers in decode(self.space.axes, X).tolist()
-        ]
+        bound = self._constraints.involved.copy()
+        bound[[j for rule in self.space.rules.curved for j in rule.difference.factors]] = True
+        rows = decode(self.space.axes, X).tolist()
+        short, exact = (
+            [
+                self.space.settled(tuple(map(Factor.value, self.space.factors, row, keep)))
+                for row in rows
+            ]
+            for keep in (0 * bound, bound)
+        )
+        allowed = (
+            self._meet(torch.from_numpy(self.space.numbers(short)))
+            if bound.any()
+            else [True] * len(rows)
+        )
+        return [a if ok else b for a, b, ok in zip(short, exact, allowed)]
+
+    def numbers(self, X: Tensor) -> np.ndarray:
+        """The factors' numbers at `m x d` points, with all their digits."""
+        numbers = decode(self.space.axes, X)
+        return self._snapped(numbers).cpu().numpy()
 
     def domain(self, fixed: Mapping[str, Any] | None = None) -> Domain:
         """Where to search, with the `fixed` factors held."""
         constraints = self._holding(fixed)
         if self.space.candidates is None:
-            return product_domain(self.space.axes, constraints, self.device)
-        allowed = constraints.hold(self._numbers(self.space.candidates))
+            domain = product_domain(self.space.axes, constraints, self.device)
+            domain = branched(domain, self._branches) if self.space.parents else domain
+            return (
+                cut(domain, self._slack, str(constraints.wording))
+                if self.space.rules.curved
+                else domain
+            )
+        allowed = self._meet(self._numbers(self.space.candidates), fixed)
         if not allowed.any():
             raise constraints.infeasible("the candidates")
-        return Choices(self._encoded_candidates[allowed])
+        return Choices(self._encoded_candidates[torch.from_numpy(allowed).to(self.device)])
 
     def allows(
         self, conditions: Sequence[Condition], fixed: Mapping[str, Any] | None = None
@@ -71,13 +107,13 @@ class Encoding:
         """Which conditions are within the ranges and constraints, be they on a step or not."""
         numbers, space = self._numbers(conditions), self.space
         if space.candidates is not None:
-            return self.domain(fixed).contains(encode(space.axes, numbers)).cpu().numpy()
+            return self.domain(fixed).contains(self.encode(conditions)).cpu().numpy()
         positions = space.positions(conditions)
         ends = [
             axis.high if axis.categorical else float(axis.high > axis.low) for axis in space.axes
         ]
         inside = ((positions >= -1e-9) & (positions <= np.array(ends) + 1e-9)).all(1)
-        return inside & self._holding(fixed).hold(numbers).cpu().numpy()
+        return inside & self._meet(numbers, fixed)
 
     @property
     def ties(self) -> np.ndarray | None:
@@ -90,6 +126,44 @@ class Encoding:
             for place in range(axis.width)
         ]
         return np.cumsum(new) - 1
+
+    def _meet(self, numbers: Tensor, fixed: Mapping[str, Any] | None = None) -> np.ndarray:
+        """Which `n x k` numbers meet all constraints, and what applies of `fixed`."""
+        constraints, host = self._holding(fixed), numbers.cpu().numpy().copy()
+        applies = self.space.applies(host)
+        for j, value in constraints.fixed.items():
+            host[~applies[:, j], j] = value
+        return constraints.hold(torch.from_numpy(host)).numpy() & self.space.keeps_rules(host)
+
+    def _snapped(self, numbers: Tensor) -> Tensor:
+        """With each factor that decides on others put on its nearest level."""
+        deciding = {j for parents in self.space.parents.values() for j in parents}
+        columns = [
+            snap(axis, numbers[..., j]) if j in deciding and axis.width == 1 else numbers[..., j]
+            for j, axis in enumerate(self.space.axes)
+        ]
+        return torch.stack(columns, -1)
+
+    def _applies(self, numbers: Tensor) -> Tensor:
+        return torch.as_tensor(self.space.applies(self._snapped(numbers.detach()), torch))
+
+    def _slack(self, X: Tensor) -> Tensor:
+        numbers = decode(self.space.axes, X)
+        applies = self._applies(numbers) if self.space.parents else None
+        return torch.as_tensor(self.space.rules.slack(numbers, applies, torch))
+
+    @cached_property
+    def _branches(self) -> Branches:
+        """What does not apply rests in the middle of its range, or in none of its categories."""
+        widths = [axis.width for axis in self.space.axes]
+        rest = torch.from_numpy(np.repeat([0.5 * (w == 1) for w in widths], widths)).to(self.device)
+        return Branches(lambda X: self._applies(decode(self.space.axes, X))[..., self._owner], rest)
+
+    @cached_property
+    def _owner(self) -> Tensor:
+        """Each input's factor."""
+        widths = [axis.width for axis in self.space.axes]
+        return torch.from_numpy(np.repeat(np.arange(len(widths)), widths)).to(self.device)
 
     def _holding(self, fixed: Mapping[str, Any] | None) -> Constraints:
         held = {self.space.names.index(name): value for name, value in (fixed or {}).items()}

@@ -239,11 +239,11 @@ def range_notes(study: Study, widen: str) -> Iterator[str]:
     )
     rivals = [study.tested[row] for row in np.argsort(-merit) if better[row]]
     for j, factor in enumerate(space.factors):
-        if not factor.is_numeric:
+        if not factor.is_numeric or study.tested[best][j] is None:
             continue
         low, high, value = factor.axis.low, factor.axis.high, study.tested[best][j]
         limits = f"the range of {factor.name}, {show(float(low))} to {show(float(high))}"
-        if beyond := [rival[j] for rival in rivals if not low <= rival[j] <= high]:
+        if beyond := [rival[j] for rival in rivals if not low <= factor.number(rival[j]) <= high]:
             yield (
                 f"Results at {factor.name} = {show(beyond[0])} are better than any within "
                 f"{limits}. To search there, {widen}."

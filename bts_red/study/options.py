@@ -27,6 +27,7 @@ class Options:
     probability: float = 0.95
     per_round: Sequence[str] = ()
     family: str | Mapping[str, str] = "auto"
+    cost: str | None = None
 
     def __post_init__(self) -> None:
         if self.seed is None:  # drawn once, so that it can be stored
@@ -56,11 +57,15 @@ class Options:
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
         """Read one flat mapping of these fields and the allocator's."""
-        limits = [field.name for field in fields(Budget)]
+        limits = [field.name for field in fields(Budget) if field.name != "cost_fn"]
         own = [field.name for field in fields(cls)][1:]
         if unknown := sorted(set(given) - {*limits, *own}):
             raise InputError(f"Unknown option {unknown[0]!r}; the options are {limits + own}.")
-        allocator = Budget(**{name: given[name] for name in limits if name in given})
+        # A round puts the function of its `cost` in the place of this one.
+        unpriced = None if given.get("cost") is None else _unpriced
+        allocator = Budget(
+            **{name: given[name] for name in limits if name in given}, cost_fn=unpriced
+        )
         return cls(allocator, **{name: given[name] for name in own if name in given})
 
     def family_of(self, response: str) -> str:
@@ -74,4 +79,9 @@ class Options:
     def flat(self) -> dict[str, Any]:
         """The inverse of `parse`, with defaults spelled out so that stored settings never drift."""
         values = asdict(self)
+        del values["allocator"]["cost_fn"]
         return {**values.pop("allocator"), **values}
+
+
+def _unpriced(X: Any) -> Any:
+    raise AssertionError("The cost needs its space.")

@@ -54,10 +54,11 @@ def count_flaw(k: float, n: float | None, replicates: int) -> Flaw | None:
 class Request(NamedTuple):
     """What is special about one round."""
 
-    budget: int | None = None
+    budget: float | None = None
     fixed: Mapping[str, Any] | None = None
     confirm: bool = False
     max_conditions: int | None = None
+    barred: Sequence[Condition] = ()  # which must never be run
 
 
 class Plan(NamedTuple):

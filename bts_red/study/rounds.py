@@ -1,5 +1,6 @@
 """A study's next round, with its controls and its held factors."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -25,20 +26,41 @@ def plan(
     study: Study, number: int, pending: Sequence[Condition], carry: Carry, request: Request
 ) -> Plan:
     """Round `number`, from 1. Until two conditions have results it is an initial design."""
-    space, (budget, blocks) = study.space, study.design.budget(request.budget)
-    if request.max_conditions is not None:
-        budget = replace(budget, max_conditions=request.max_conditions)
-    held = given = space.hold(request.fixed)
+    design, given = study.design, study.space.hold(request.fixed)
+    held, blocks = given, 1
     if set(study.options.per_round) - set(held):
-        leading = dict(zip(space.names, _lead(study, number, pending, held, request.confirm)))
+        leading = dict(zip(study.space.names, _lead(study, number, pending, held, request.confirm)))
         held = {name: leading[name] for name in study.options.per_round} | held
-    notes, owed = list[str](), None
-    if request.confirm:
-        conditions, counts, notes = _confirm(study, number, budget, held, given)
-    else:
-        conditions, counts, owed = _search(study, number, pending, carry, budget, held)
-    controls = [(control.condition(space, held), control.n) for control in study.design.controls]
-    return Plan(conditions, counts, owed, controls, blocks, notes)
+    controls = [(control.condition(study.space, held), control.n) for control in design.controls]
+    while True:  # with costs, only a plan shows how many blocks, and so controls, it needs
+        budget, blocks = design.budget(request.budget, held, blocks)
+        if request.max_conditions is not None:
+            budget = replace(budget, max_conditions=request.max_conditions)
+        budget = with_cost(study, budget)
+        if request.confirm:
+            planned = _confirm(study, number, budget, held, given, request.barred)
+        else:
+            planned = _search(study, number, pending, carry, budget, held, request.barred)
+        if budget.cost_fn is None or design.block_size is None:
+            return planned._replace(controls=controls, blocks=blocks)
+        room = max(design.block_size - sum(n for _, n in controls), 1)
+        needed = math.ceil(sum(planned.counts) / room)
+        if needed <= blocks or not controls:
+            return planned._replace(controls=controls, blocks=needed)
+        blocks = (blocks + needed + 1) // 2
+
+
+def with_cost(study: Study, budget: Budget) -> Budget:
+    """A run is priced with and without its last digits, so that neither form can overspend."""
+    design, encoding = study.design, study.encoding
+
+    def cost_fn(X: torch.Tensor) -> torch.Tensor:
+        conditions, numbers = encoding.decode(X), encoding.numbers(X)
+        return torch.from_numpy(
+            np.maximum(design.costs(conditions), design.costs(conditions, numbers))
+        )
+
+    return budget if budget.cost_fn is None else replace(budget, cost_fn=cost_fn)
 
 
 def _has_model(study: Study) -> bool:
@@ -48,7 +70,12 @@ def _has_model(study: Study) -> bool:
 
 
 def _initial(
-    study: Study, number: int, pending: Sequence[Condition], budget: Budget, held: Mapping[str, Any]
+    study: Study,
+    number: int,
+    pending: Sequence[Condition],
+    budget: Budget,
+    held: Mapping[str, Any],
+    barred: torch.Tensor | None = None,
 ) -> ReplicateBatch:
     """A design that keeps away from what was tried, and from what failed."""
     tried = [o.condition for rows in study.observations.values() for o in rows]
@@ -63,6 +90,7 @@ def _initial(
         X_pending=X,
         repeat=number,
         judges_noise=noisy,
+        barred=barred,
     )
 
 
@@ -75,7 +103,8 @@ def _lead(
     if confirm:
         return study.tested[study.standing(fixed=held).chosen[0]]
     if not _has_model(study):
-        return encoding.decode(_initial(study, number, pending, study.options.allocator, held).X)[0]
+        budget = with_cost(study, study.options.allocator)
+        return encoding.decode(_initial(study, number, pending, budget, held).X)[0]
     beliefs = study.beliefs.expecting(encoding.encode(pending))
     stream = Stream(study.options.seed, 2**29 + number, encoding.device)
     return encoding.decode(
@@ -90,8 +119,11 @@ def _search(
     carry: Carry,
     budget: Budget,
     held: Mapping[str, Any],
-) -> tuple[list[Condition], list[int], Carry]:
-    encoding = study.encoding
+    barred: Sequence[Condition],
+) -> Plan:
+    """What is `barred` also counts as pending, which keeps the search from its surroundings."""
+    encoding, pending = study.encoding, [*pending, *barred]
+    never = encoding.encode(barred) if barred else None
     if _has_model(study):
         results = study.observations[study.targets.main]
         last = max((o.round for o in results), default=0)
@@ -99,27 +131,29 @@ def _search(
         owed = (encoding.encode([carry[0]])[0], carry[1]) if carry else (None, 0)
         previous = ReplicateBatch(X, torch.zeros(len(X)), number - 1, *owed)
         search = (encoding.domain(held), study.goal(), encoding.encode(pending))
-        batch = plan_round(study.beliefs, budget, *search, previous, study.options.seed)
+        batch = plan_round(study.beliefs, budget, *search, previous, study.options.seed, never)
         tested = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
     else:
-        batch, tested = _initial(study, number, pending, budget, held), {}
+        batch, tested = _initial(study, number, pending, budget, held, never), {}
     # A rerun keeps every digit that it was told with, or it would count as another condition.
     conditions = [
-        tuple(
-            held.get(name, value)
-            for name, value in zip(study.space.names, tested.get(tuple(x), new))
-        )
+        study.space.holding(tested.get(tuple(x), new), held)
         for x, new in zip(batch.X.tolist(), encoding.decode(batch.X))
     ]
     if batch.carry_X is None:
-        return conditions, batch.n.tolist(), None
+        return Plan(conditions, batch.n.tolist(), None)
     cut_short = conditions[int((batch.carry_X == batch.X).all(1).int().argmax())]
-    return conditions, batch.n.tolist(), (cut_short, batch.carry_n)
+    return Plan(conditions, batch.n.tolist(), (cut_short, batch.carry_n))
 
 
 def _confirm(
-    study: Study, number: int, budget: Budget, held: Mapping[str, Any], given: Mapping[str, Any]
-) -> tuple[list[Condition], list[int], list[str]]:
+    study: Study,
+    number: int,
+    budget: Budget,
+    held: Mapping[str, Any],
+    given: Mapping[str, Any],
+    barred: Sequence[Condition],
+) -> Plan:
     """Of the `held` factors, those not `given` are held only because a round has one value."""
     if not study.responses:
         raise InputError("There is no successful result yet, so there is nothing to confirm.")
@@ -137,6 +171,7 @@ def _confirm(
             f"each needs its own round. This one has {settings[0]}. Confirm the others with "
             f"`fixed` (--fix): {listed(list(dict.fromkeys(settings[1:])))}."
         )
+    allowed &= np.array([condition not in barred for condition in study.tested])
     batch = plan_confirmation(study.beliefs, budget, domain, study.goal(), number, allowed)
     tested = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
-    return [tested[tuple(x)] for x in batch.X.tolist()], batch.n.tolist(), notes
+    return Plan([tested[tuple(x)] for x in batch.X.tolist()], batch.n.tolist(), None, notes=notes)

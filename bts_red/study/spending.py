@@ -11,13 +11,21 @@ _MANY_SINGLES = 10
 
 
 def spending_notes(
-    design: Design, runs: Sequence[Condition], total: int | None = None
+    design: Design, runs: Sequence[Condition], total: float | None = None
 ) -> list[str]:
     """Why a round has fewer runs than its budget, or so many conditions."""
     budget, counts, notes = design.options.allocator, Counter(runs), []
     total, setup = total or budget.budget, budget.setup_cost * len(counts)
-    controls = design.budget(total)[1] * sum(control.n for control in design.controls)
-    if len(runs) < total or controls:
+    if design.options.cost is not None:
+        spent = float(design.costs(runs).sum())
+        notes.append(
+            f"Of the budget of {total:g}, {counted(len(runs), 'run')} cost {spent:.4g}"
+            + f", and setting up their conditions {setup:g}" * bool(setup)
+            + "."
+        )
+    elif (controls := design.budget(total)[1] * sum(c.n for c in design.controls)) or len(
+        runs
+    ) < total:
         parts = [
             counted(len(runs), "run") + (f" ({controls} of them controls)" if controls else "")
         ]

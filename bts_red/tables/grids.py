@@ -12,7 +12,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from bts_red.tables.cells import fold, label, looks_numeric, parse_number
+from bts_red.tables.cells import MISSING, fold, label, looks_numeric, parse_number
 from bts_red.tables.files import possible_sheets
 from bts_red.tables.markers import looks_like_result
 from bts_red.tables.sheet import Sheet, TableError, is_blank
@@ -22,7 +22,8 @@ _FEWEST_COLUMNS = 3
 _LAST_ROW = 32  # of the largest standard plate. Rows may be left out up to here
 _ROWS_FOR = {columns: rows for rows, columns in STANDARD.values() if columns >= 6}
 _MAX_TURNED = 200_000  # cells of a sheet that is also searched for grids on their side
-_NUMBERED = re.compile(r"(?:plate|sheet)[ _#:.-]*(?:no\.? ?|number ?)?(\d+)")
+_PLATE = r"plate[ _#:.-]*(?:(?:no|number|id|name)[ #:.]*(?:plate ?)?)?(\d+)\b(?! ?(?:-? ?well|x))"
+_NUMBERED = re.compile(rf"{_PLATE}|sheet ?\d+")
 
 Lines = dict[int, int]  # for each row of a plate, its index among the rows of the sheet
 
@@ -35,6 +36,7 @@ class Grid:
         top: The number of the sheet's row at which it starts.
         left: The index of the sheet's column at which it starts.
         names: What stands after each of its rows, in its corner, and above it.
+        heading: The number of the last line such as "Plate 2" since the grid before.
     """
 
     sheet: Sheet
@@ -42,10 +44,15 @@ class Grid:
     left: int
     names: tuple[str, str, str]
     cells: dict[Place, tuple[Any, int]]
+    heading: str | None = None
 
     @property
     def has_results(self) -> bool:
-        return any(looks_like_result(cell) for cell, _ in self.cells.values())
+        """Words for a failure count, but not the dashes of a map."""
+        cells = [cell for cell, _ in self.cells.values()]
+        return any(
+            looks_like_result(c) or (fold(c) in MISSING and fold(c)[:1].isalpha()) for c in cells
+        )
 
     @property
     def reading(self) -> tuple[Any, ...]:
@@ -57,8 +64,8 @@ class Grid:
     def plate(self) -> str | None:
         """The number that its title or its sheet gives its plate."""
         text = fold(" ".join([*self.names, self.sheet.source.partition(", sheet ")[2]]))
-        found = _NUMBERED.search(text.replace("sheet", ""))
-        return found and str(int(found[1]))
+        found = re.search(_PLATE, text)
+        return str(int(found[1])) if found else self.heading
 
     def is_named(self, name: str) -> bool:
         return fold(name) in map(fold, self.names)
@@ -93,14 +100,16 @@ def _grids_of(sheet: Sheet) -> list[Grid]:
 
 
 def _headed(sheet: Sheet) -> Iterator[Grid]:
-    rows, done, title = sheet.rows, -1, ""
+    rows, done, title, heading = sheet.rows, -1, "", None
     for top, row in enumerate(rows):
         if top <= done or is_blank(row):
             continue
         found = [grid for header in _headers(row) for grid in _under(sheet, top, *header, title)]
         done = max((line - 1 for grid in found for _, line in grid.cells.values()), default=done)
         title = "" if found else " ".join(filter(None, map(label, row)))
-        yield from found
+        yield from (replace(grid, heading=heading) for grid in found)
+        named = re.match(_PLATE, fold(title))
+        heading = str(int(named[1])) if named else None if found else heading
 
 
 def _headers(row: Sequence[Any]) -> Iterator[tuple[int, list[int]]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -109,17 +110,32 @@ def joined(layout: Table, named: Named, plates: Sequence[str]) -> Table:
 
 def on_plates(layout: Table, readings: Named) -> Table:
     """The `readings` beside their `layout`. One that names no plates serves for each."""
-    count = len(next(iter(readings.values())))
+    grids = next(iter(readings.values()))
+    titles = plate_titles(grids) or [str(plate) for plate in range(1, len(grids) + 1)]
     if not layout.has("plate"):
-        plates, width = [str(plate) for plate in range(1, count + 1)], len(layout.header)
-        if count > 1:
-            rows = [[p, *row[:width]] for p in plates for row in layout.rows]
-            header, numbers = ["plate", *layout.header], [*layout.numbers] * count
-            layout = replace(layout, header=header, rows=list(rows), numbers=numbers)
-    else:
-        plates = list(dict.fromkeys(map(label, layout.cells("plate"))))
-        plates = sorted(plates, key=int) if all(map(str.isdecimal, plates)) else plates
-    return read_onto(layout, readings, plates)
+        rows = [[plate, *row[: len(layout.header)]] for plate in titles for row in layout.rows]
+        header, numbers = ["plate", *layout.header], [*layout.numbers] * len(titles)
+        return read_onto(
+            replace(layout, header=header, rows=list(rows), numbers=numbers), readings, titles
+        )
+    plates = list(dict.fromkeys(map(label, layout.cells("plate"))))
+    numbered = {re.sub(r"\D", "", plate).lstrip("0"): plate for plate in plates}
+    if len(numbered) == len(plates) and "" not in numbered:
+        plates = [numbered[number] for number in sorted(numbered, key=int)]
+    return read_onto(layout, readings, in_order_of(titles, plates))
+
+
+def plate_titles(grids: Sequence[Grid]) -> list[str]:
+    """The number of each grid's plate, if each has its own."""
+    titles = [grid.plate for grid in grids if grid.plate is not None]
+    return titles if len(set(titles)) == len(grids) else []
+
+
+def in_order_of(titles: Sequence[str], plates: Sequence[str]) -> list[str]:
+    """Rising `plates`, in the order of the numbers that a reader gave them."""
+    if len(titles) != len(plates):
+        return list(plates)
+    return [plates[sorted(titles, key=int).index(title)] for title in titles]
 
 
 def read_onto(layout: Table, readings: Named, plates: Sequence[str]) -> Table:
@@ -142,7 +158,7 @@ def read_onto(layout: Table, readings: Named, plates: Sequence[str]) -> Table:
                     f"{well_name(empty[0])} is empty, yet {well_name(spare[0])}, which is not in "
                     f"use, has a value. This grid does not fit {layout.source}."
                 )
-            notes += [f"Read the grid {grid} as plate {plates[plate]}."] * (len(plates) > 1)
+            notes += [f"Read the grid {grid} as plate {plates[plate]}."]
             notes += [
                 f"{grid.sheet.source}: left out {counted(len(spare), 'value')} in wells that are "
                 f"not in {layout.source} ({listed(list(map(well_name, spare)), 4, ', ')})."

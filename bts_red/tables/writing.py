@@ -53,7 +53,8 @@ def plate_maps(sheet: pd.DataFrame, block: str, plate: Plate, names: Sequence[st
     for number, runs in sheet.groupby(block, sort=False):
         rows, columns = maps.setdefault(f"plate {number}", []), range(1, plate.columns + 1)
         for name in names:
-            held = dict(zip(map(parse_well, runs["well"]), runs[name].astype(object)))
+            cells = runs[name].astype(object).where(runs[name].notna(), None)
+            held = dict(zip(map(parse_well, runs["well"]), cells))
             rows.append([name, *columns])
             for row in range(1, plate.rows + 1):
                 rows.append([row_name(row), *(held.get((row, column)) for column in columns)])

@@ -63,14 +63,39 @@ def test_a_workbook_shows_each_plate_as_a_map_and_can_still_be_told():
 
 def test_grids_go_onto_the_open_plates_and_never_twice():
     start(72)
-    save("two.csv", [["Plate 2"]], grid(2 * VALUES), [["Plate 1"]], grid())
-    save("one.csv", grid(3 * VALUES))
+    first, second, third = np.random.default_rng(0).normal(9, 1, (3, 4, 6)).round(2)
+    save("two.csv", [["Plate ID: 002"], ["OD"]], grid(second), [["Plate 1"], ["OD"]], grid(first))
+    save("one.csv", [["Plate 1"]], grid(third))
+    save("again.csv", grid(third - 0.04))
     assert "await results are 1, 2, 3" in run("tell c.db one.csv", code=1).stderr
     run("tell c.db one.csv --plate 3")
     assert "24 unchanged" in run("tell c.db one.csv").stderr
     assert "told for plate 3" in run("tell c.db one.csv --plate 1", code=1).stderr
     assert "48 added" in run("tell c.db two.csv").stderr
-    assert [stored(k) for k in (1, 2, 3)] == [list(k * VALUES.ravel()) for k in (1, 2, 3)]
+    assert [stored(k) for k in (1, 2, 3)] == [list(v.ravel()) for v in (first, second, third)]
+    run("ask c.db --budget 24")
+    assert "much like what was told for plate 3" in run("tell c.db again.csv", code=1).stderr
+    save("new.csv", [["Plate 1"]], grid())
+    assert "--plate 4" in run("tell c.db new.csv --correct", code=1).stderr
+    assert "as plate 4" in run("tell c.db new.csv").stderr
+
+
+def test_a_late_reading_does_not_go_to_the_next_rounds_plate():
+    start(24, "covariates = ['od']")
+    save("od.csv", grid(VALUES[::-1], "od"))
+    save("r.csv", [["Plate 1"]], grid())
+    run("tell c.db od.csv")
+    run("ask c.db --discard-pending")
+    assert "plate 1 has no such results either" in run("tell c.db r.csv", code=1).stderr
+    run("tell c.db r.csv --plate 1")
+    assert (stored(1), stored(1, "od")) == (list(VALUES.ravel()), list(VALUES[::-1].ravel()))
+
+
+def test_a_layouts_plates_are_matched_by_the_grids_titles():
+    save("r.csv", [["Plate 2"]], grid(VALUES + 100), [["Plate 1"]], grid())
+    wells = pd.DataFrame({"plate": np.repeat(["P1", "P2"], 24), "well": WELLS * 2})
+    wells.assign(kind=wells["plate"]).to_csv("map.csv", index=False)
+    assert table("inspect r.csv --layout map.csv --factors kind")["mean"].tolist() == [12, 112]
 
 
 def test_of_several_readings_the_user_chooses():

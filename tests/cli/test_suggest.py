@@ -122,7 +122,7 @@ def test_blocks_limits_objectives_constraints_and_held_factors():
     assert set(table(f"{line} --response y --fix b=1")["b"]) == {1}
     assert table(f"{line} --objective y=max --objective cost=min")["a"].nunique() >= 3
     assert "no column 'cots'" in run(f"{line} --response y --limit 'cots<=2'", 1).stderr
-    for bad in ("--limit cost", "--constraint 'a * b <= 1'", "--objective y=max"):
+    for bad in ("--limit cost", "--constraint 'a * c <= 1'", "--objective y=max"):
         run(f"{line} --response y {bad}", 2)
 
 

@@ -76,6 +76,14 @@ def test_an_amount_below_a_limit_of_detection_stays_positive():
     assert 0 <= found.low[0] < found.mean[0] < 0.05
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+def test_if_all_values_are_past_a_limit_the_estimate_still_has_its_units(side):
+    X, ones = uniform(6, 1).repeat(2, 1), torch.ones(12).double()
+    small, large = (ranking(fit(X, unit * ones, censored=side * ones)).mean for unit in (1e-3, 50))
+    assert (small > 0).all() and (side * (small - 1e-3) > 0).all()
+    assert_close(small / 1e-3, large / 50, rtol=0.01, atol=0)
+
+
 def test_a_covariates_slope_is_that_of_least_squares_and_estimates_are_for_its_average():
     X, Y = simulate(uniform(12, 2), 6, sd=lambda X: 0.2)
     weight = 50 + 10 * uniform(72, seed=3)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 from torch import Tensor
 
 from bts_red._device import fetch
@@ -15,7 +15,8 @@ from bts_red.models.effects.terms import Term
 from bts_red.models.likelihood.family import Family
 
 _SDS = np.geomspace(1e-6, 10, 120)  # of the shifts, as multiples of the spread of all results
-_NONE = 0.03  # the prior chance that blocks do not differ at all
+_NONE = 0.3  # the prior chance that blocks do not differ at all
+_Z = 1.96
 _HALF_NORMAL = _SDS * np.exp(-((_SDS / 1.5) ** 2) / 2)  # the blocks not seen may differ more
 _PRIOR = np.append(_NONE, (1 - _NONE) * _HALF_NORMAL[1:] / _HALF_NORMAL.sum())
 
@@ -98,8 +99,9 @@ def level_doubt(solution: Solution, num_blocks: int, spread: float) -> float:
     """The variance of the blocks' average shift, which every estimate of f shares.
 
     No result tells it from f, so it stays as uncertain as it is a priori: a kind's variance over
-    its number of blocks. Two plates that happen to agree say little of that variance, so its
-    posterior mean counts, under a half-normal prior on the sd of about the results' `spread`.
+    its number of blocks. Two plates that happen to agree say little of that variance. Under a
+    half-normal prior on the sd of about the results' `spread`, the average's posterior has a peak
+    and long tails, and this is the variance of the normal that has the same 95% interval.
     """
     design = solution.reduction.design
     host = fetch(
@@ -115,5 +117,6 @@ def level_doubt(solution: Solution, num_blocks: int, spread: float) -> float:
         precision, score = 1 / left - 1 / fitted, host.effects[members] @ axes / left
         gain = score**2 * trials / (1 + trials * precision) - np.log1p(trials * precision)
         weights = softmax(gain.sum(1) / 2 + np.log(_PRIOR))
-        doubt += weights @ trials[:, 0] / members.sum()
+        beyond = 2 * ndtr(-_Z * _SDS[:, None] / _SDS) @ weights
+        doubt += spread**2 * np.interp(2 * ndtr(-_Z), beyond[::-1], _SDS[::-1]) ** 2 / members.sum()
     return doubt

@@ -192,7 +192,8 @@ class ReplicateGP(GPView):
             {name: dict(vars(self)[name]) for name in ("_buffers", "_modules", "_parameters")},
             _fantasies=added if self._fantasies is None else self._fantasies.followed_by(added),
         )
-        if not model.batch_shape:
+        if model.batch_shape.numel() == 1:
+            X, Y = X.reshape(-1, X.shape[-1]), Y.reshape(-1, 1)
             average = rows_of(self.data).details.covariates.nanmean(0).expand(len(X), -1)
             model.data = self.data.merge(ReplicateData.from_replicates(X, Y, covariates=average))
         return model
@@ -258,13 +259,15 @@ class ReplicateGP(GPView):
 
     def _belief(self) -> Belief:
         """The same, with the results that were conditioned on since."""
-        if self.batch_shape:
+        if self.batch_shape.numel() > 1:
             raise InputError(f"`model` must not be batched, got batch shape {self.batch_shape}.")
         belief = self._fitted()
         if self._fantasies is None:
             return belief
         assert isinstance(belief.latent, ExactPosterior)
-        (of_f, of_odds), run = self._fantasies.split(belief), belief.run
+        X, Y, noise = self._fantasies  # a `ModelListGP` adds a batch of one
+        seen = Fantasies(X.reshape(-1, X.shape[-1]), Y.flatten(), noise.flatten())
+        (of_f, of_odds), run = seen.split(belief), belief.run
         if run.recurring is not None and of_odds is not None:
             log_odds = run.recurring.log_odds.observing(*of_odds)
             run = replace(run, recurring=run.recurring._replace(log_odds=log_odds))

@@ -37,7 +37,7 @@ class StockPosterior:
             parts = [torch.cat([p.mixture_mean, p.mixture_variance], -1) for p in posteriors]
         else:
             parts = [torch.cat([p.mean, p.variance], -1) for p in posteriors]
-        both = torch.cat(parts).double()
+        both = torch.cat([part.reshape(-1, 2) for part in parts]).double()
         return both[:, 0], both[:, 1]
 
     def covariance(self, X: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ def read_stock_model(name: str, model: Model) -> tuple[Posterior, Tensor]:
         raise InputError(f"`{name}` must be a BoTorch model, got {type(model).__name__}.")
     if model.num_outputs != 1:
         raise InputError(f"`{name}` must have one output, got {model.num_outputs}.")
-    if model.batch_shape and not is_ensemble(model):
+    if model.batch_shape.numel() > 1 and not is_ensemble(model):
         raise InputError(f"`{name}` must not be batched, got batch shape {model.batch_shape}.")
     model.eval()
     try:

@@ -44,7 +44,10 @@ class Scaling(NamedTuple):
             spread=(filled @ (finer - offset).square() + within).sqrt(),
         )
         # A spread that is only the rounding of equal values is no scale.
-        scale = float(host.sd) if host.sd > 1e-14 * abs(host.offset) else 1.0
+        unit = (
+            1.0 if runs.side is None else max(abs(float(host.offset)), not family.is_linear) or 1.0
+        )
+        scale = float(host.sd) if host.sd > 1e-14 * abs(host.offset) else unit
         return cls(float(host.offset), scale, max(float(host.spread) / scale, 1.0))
 
 

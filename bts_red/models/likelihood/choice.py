@@ -60,8 +60,9 @@ def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float, exact: b
     if binary := values.binary():
         return binary
     # A limit of detection near zero hides the values that would have shown that bound.
-    if runs.side is not None and values.reaches_zero and (runs.side == -values.sign).any():
-        usual, *rivals = values.within_reach()
+    hidden = 0.0 if runs.side is None else float((runs.side == -values.sign).double().mean())
+    if hidden and (values.reaches_zero or (values.one_signed and hidden > 0.5)):
+        usual, *rivals = values.within_reach() if values.reaches_zero else values.positive()
         return _best(setup, runs.X, sums, usual, rivals)
     # Results that all agree, as those of a computed cost do, owe nothing to a bound.
     agree = exact or bool(sums.dof.any() & ~sums.squares.any())
