@@ -16,6 +16,7 @@ from benchmarks.regret.scores import Scores, geometric_mean
 from benchmarks.regret.tasks import TASKS
 from benchmarks.regret.trial import run_trial
 from benchmarks.responses import __main__ as responses
+from benchmarks.spaces.trial import run_trial as run_in_space
 from tests.helpers import ROOT, local_cluster, run_python
 
 
@@ -123,6 +124,14 @@ def test_the_benchmark_of_several_responses_compares_with_stock(tmp_path):
 def test_the_plate_benchmark_shows_what_unknown_wells_cost():
     known, unknown = (plates.regrets(Run("plates", way, 0), 1) for way in plates._WAYS[1:])
     assert 0 <= known["regret"]["posterior"][0] < unknown["regret"]["posterior"][0]
+
+
+@pytest.mark.parametrize(
+    ("task", "method"), [("rule", "ours"), ("conditional", "tpe_3"), ("costs", "cost_ignored")]
+)
+def test_the_benchmark_of_spaces_measures_from_the_true_top(task, method):
+    record = run_in_space(Run(task, method, 0), ROOT, "cpu", 2)
+    assert 0 <= min(record["regret"]["its own"]) < 3 and record["outside"] == 0
 
 
 def test_the_calibration_benchmark_prints_a_row_for_each_kind():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.models import ModelList
@@ -10,6 +11,7 @@ from benchmarks.calibration.kinds import KINDS
 from benchmarks.calibration.trial import fit_sample
 from benchmarks.speed.meters import Traffic
 from bts_red import (
+    Campaign,
     ReplicateData,
     ReplicateGP,
     ReplicationAllocator,
@@ -225,6 +227,29 @@ def test_covariates_limits_of_detection_and_targets_agree_with_the_cpu(device):
         return batch.X, batch.n, goal.estimate(beliefs, beliefs.X)
 
     assert_close([result.cpu() for result in play(device)], play(CPU), atol=1e-3, rtol=0)
+
+
+def test_rules_costs_and_curved_objectives_stay_on_the_device(device):
+    X, Y = (v.to(device) for v in simulate(uniform(10, 2), 2))
+    batch = gen_replicated_batch(
+        fit(X, Y, robust=False),
+        ReplicationAllocator(9, cost_fn=lambda X: 1 + X[:, 0]),
+        bounds=cube(2).to(device),
+        nonlinear_inequality_constraints=[(lambda x: 0.05 - x[0] * x[1], True)],
+        objective=lambda Y, X: Y[..., 0] - X[..., 1] ** 2,
+        seed=0,
+    )
+    X, n = batch.X.cpu(), batch.n.cpu()
+    assert batch.X.device.type == device.type and X.prod(1).max() <= 0.05
+    assert 7 < n.double() @ (1 + X[:, 0]) <= 9
+
+
+def test_a_conditional_space_stays_on_the_device(device):
+    factors = {"k": {"categories": list("abc")}, "x": {"low": 0, "high": 1, "when": {"k": "a"}}}
+    campaign = Campaign(factors, response="y", budget=6, device=device, robust=False)
+    campaign.tell(pd.DataFrame({"k": list("aaabc"), "x": [0, 0.5, 1, None, None], "y": range(5)}))
+    sheet = campaign.ask(run_sheet=True)
+    assert len(sheet) == 6 and (sheet["x"].notna() == (sheet["k"] == "a")).all()
 
 
 def test_the_approximation_for_many_conditions_runs_on_the_device(device, monkeypatch):

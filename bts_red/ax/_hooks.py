@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
+from ax.adapter.base import GenResults
 from ax.adapter.torch import TorchAdapter
 from ax.api.client import Client
 from ax.core import Experiment, GeneratorRun, Objective
@@ -121,6 +122,15 @@ class PredictingAdapter(TorchAdapter):
     @abstractmethod
     def _feature_model(self) -> Model:
         """The outcomes over the digest's features, for sensitivity analysis."""
+
+    @abstractmethod
+    def _trade_offs(self, n: int) -> list[ObservationFeatures]:
+        """Up to `n` arms that trade the objective against the chance of meeting the limits."""
+
+    def _gen(self, n: int, *_: Any, **__: Any) -> GenResults:
+        """Only Ax's plot of that trade generates through the adapter."""
+        points = self._trade_offs(n)
+        return GenResults(observation_features=points, weights=[1.0] * len(points))
 
     def _fit(self, **_: Any) -> None:
         """Ax reads the adapter on every save, so models are fitted only when asked to predict."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from bts_red.factors.axis import Axis
 from bts_red.models.belief import Belief
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.kernels import condition_key, same_condition
+from bts_red.sampling.goal import score_moments
 from bts_red.study.answers import Answer
 from bts_red.study.study import Study
 
@@ -79,6 +81,21 @@ class ReplicateAdapter(PredictingAdapter):
         return data.filter_by_arm_names(
             [self._translation.arm(study.tested[row]).name for row in rows]
         )
+
+    @torch.no_grad()
+    def _trade_offs(self, n: int) -> list[ObservationFeatures]:
+        study = self._objective
+        conditions = [*compress(study.tested, study.encoding.allows(study.tested))]
+        conditions += study.encoding.survey(seed=0)
+        means, sds = score_moments(
+            study.beliefs, study.goal(1.0), study.encoding.encode(conditions)
+        )
+        order = means[0].argsort(descending=True).cpu().numpy()
+        chance = torch.special.ndtr(means[1:] / sds[1:]).prod(0).cpu().numpy()[order]
+        # The best arm that reaches each of n chances, from none to the greatest.
+        wanted = np.linspace(0, 0.99 * chance.max(), n)
+        rows = order[np.unique(np.searchsorted(np.maximum.accumulate(chance), wanted))]
+        return [ObservationFeatures(self._translation.parameters(conditions[row])) for row in rows]
 
     @torch.no_grad()
     def _estimate(

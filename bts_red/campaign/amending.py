@@ -189,7 +189,7 @@ def _check_against_records(state: State, design: Design, columns: list[str]) -> 
                 _check_value(factor, value)
     added = [None if f.conditional else f.past for f in design.space.factors[len(old) :]]
     for condition in {(*record.condition, *added) for record in records}:
-        for name in design.space.lacking(condition):
+        for name in design.space.lacking(design.space.settled(condition)):
             new = "new " * (name not in state.design.space.names)
             raise InputError(
                 f"The {new}factor {name!r} needs `past`, the value that earlier runs had."

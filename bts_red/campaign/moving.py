@@ -56,7 +56,7 @@ def move_in(
             f.past if value is None and not f.conditional else value
             for f, value in zip(space.factors, line.condition)
         )
-        for name in space.lacking(condition):
+        for name in space.lacking(space.settled(condition)):
             table.require(name, np.arange(len(table)) == line.row)
         cells = [column[line.row] for column in planned]
         proposed = None

@@ -98,7 +98,7 @@ def observations_of(
     """Each response's results. A failure counts for the objectives, and for all if it is whole."""
     targets, observations = design.targets, dict[str, list[Observation]]()
     records = (r for r in records if r.counts)
-    if design.space.parents:
+    if design.space.parents or any(factor.past is not None for factor in design.space.factors):
         records = (r._replace(condition=design.space.settled(r.condition)) for r in records)
     runs = [(r, _details(r, design)) for r in records]
     for name, weights in targets.responses.items():

@@ -55,6 +55,7 @@ class Box(Domain):
         frozen = np.zeros(host.shape[1], dtype=bool) if frozen is None else frozen
         self.polytope = Polytope.cut(host, constraints, frozen) if constraints.is_linear else None
         self.bounds = torch.from_numpy(host).to(bounds.device)
+        self.samples_evenly = self.polytope is None
         self._frozen = torch.from_numpy(frozen).to(bounds.device)
         self._span = self.bounds[1] - self.bounds[0]
 

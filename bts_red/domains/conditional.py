@@ -36,6 +36,7 @@ class Conditional(Domain):
     def __init__(self, base: Domain, branches: Branches) -> None:
         self._base, self._branches = base, branches
         self.bounds, self.dtype, self.resolution = base.bounds, base.dtype, base.resolution
+        self.samples_evenly = base.samples_evenly
 
     def sample(self, n: int, stream: Stream) -> Tensor:
         return self._branches.settled(self._base.sample(n, stream))

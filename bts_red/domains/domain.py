@@ -19,12 +19,13 @@ class Domain(ABC):
         dtype: The dtype in which the user gave it.
         resolution: The share of an input's range below which two picks are one condition.
         is_listed: Whether it is a finite list, whose members each have their own roughness.
+        samples_evenly: Whether a sample is spread more evenly than at random.
     """
 
     bounds: Tensor
     dtype: torch.dtype
     resolution: float
-    is_listed = False
+    is_listed = samples_evenly = False
 
     @abstractmethod
     def sample(self, n: int, stream: Stream) -> Tensor:

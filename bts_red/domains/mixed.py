@@ -49,7 +49,7 @@ class Mixed(Domain):
         )
         bounds[0, frozen], bounds[1, frozen] = 0.0, 1.0
         self._box = Box(bounds.to(device), self._in_unit_cube(owner), frozen)
-        self.bounds = self._box.bounds
+        self.bounds, self.samples_evenly = self._box.bounds, self._polytope is None
 
         # Rounding breaks an equality; its continuous factors take up the difference.
         smooth = np.array([math.isinf(axis.size) for axis in axes]) * (limits[1] - limits[0])

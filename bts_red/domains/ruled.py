@@ -46,6 +46,7 @@ class Ruled(Domain):
     def __init__(self, base: Domain, slack: Slack, wording: str) -> None:
         self._base, self._slack, self._wording = base, slack, wording
         self.bounds, self.dtype, self.resolution = base.bounds, base.dtype, base.resolution
+        self.samples_evenly = base.samples_evenly
         self._span = self.bounds[1] - self.bounds[0]
 
     def sample(self, n: int, stream: Stream) -> Tensor:

@@ -98,16 +98,12 @@ class Space:
         return library.stack(columns, -1)
 
     def settled(self, condition: Condition) -> Condition:
-        """With None for each factor that does not apply, and `past` for one that was not told."""
-        values = list(condition)
-        for child, parents in self.parents.items():
-            own = self.factors[child].past if values[child] is None else values[child]
-            values[child] = own if all(values[j] in v for j, v in parents.items()) else None
-        return tuple(values)
+        """With `past` for each factor that was not told, and None for one that does not apply."""
+        return self._applying([f.past if v is None else v for f, v in zip(self.factors, condition)])
 
     def lacking(self, condition: Condition) -> list[str]:
         """The factors that apply and have no value."""
-        values = self.settled(condition)
+        values = self._applying(list(condition))
         return [
             name
             for j, name in enumerate(self.names)
@@ -123,8 +119,14 @@ class Space:
             return np.ones(len(numbers), dtype=bool)
         return np.asarray((self.rules.slack(numbers, self.applies(numbers)) >= 0).all(-1))
 
+    def _applying(self, values: list[Any]) -> Condition:
+        for child, parents in self.parents.items():
+            if not all(values[j] in v for j, v in parents.items()):
+                values[child] = None
+        return tuple(values)
+
     def _checked(self, candidate: Condition) -> Condition:
-        for name in self.lacking(candidate):
+        for name in self.lacking(self.settled(candidate)):
             raise InputError(
                 f"`candidates` has no {name} for {self.describe(candidate)}, where it applies."
             )

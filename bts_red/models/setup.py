@@ -14,7 +14,9 @@ from bts_red._names import FAMILIES, NOISE_MODELS
 class Setup:
     """The model's options, and the origin and the span of each input.
 
-    `ties` gives each input the index of its lengthscale, if some inputs share one.
+    Attributes:
+        ties: For each input the index of its lengthscale, if some inputs share one.
+        shares: If some inputs do not always apply, how often each does; 0 for those that decide.
     """
 
     kernel: str
@@ -24,6 +26,7 @@ class Setup:
     family: str
     inputs: tuple[Tensor, Tensor]
     ties: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
     @property
     def code(self) -> Tensor:

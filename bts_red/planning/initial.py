@@ -7,7 +7,6 @@ from torch import Tensor
 
 from bts_red._random import Stream
 from bts_red.batch import ReplicateBatch
-from bts_red.domains.box import Box
 from bts_red.domains.domain import Domain
 from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
@@ -41,15 +40,18 @@ def plan_initial_round(
         usual = _FEW_REPEATS if allocator.effective_noise == "auto" and not judges_noise else 2
         n = min(max(n, usual, math.ceil(allocator.setup_cost / 2)), ledger.n_max)
     size = max(math.floor(allocator.budget / (n + allocator.setup_cost)), 1)
+    if prices is not None and num_conditions is None:  # cheap runs come up more often
+        size = max(math.floor(allocator.budget / (n * prices.harmonic + allocator.setup_cost)), 1)
     needed = math.ceil(allocator.budget / (ledger.n_max + allocator.setup_cost))
     size = min(size, num_conditions or max(_MAX_CONDITIONS, needed))
 
-    plain = isinstance(domain, Box) and domain.polytope is None
-    if method == "space-filling" and plain and X_pending is None and prices is None:
-        X = domain.sample(size, stream)
+    # The farthest points of a pool lie towards the faces, so an even sample is taken as it comes.
+    if method == "space-filling" and domain.samples_evenly and X_pending is None:
+        X = _sample(domain, prices, size, stream)
     else:
-        pool = domain.sample(max(size, _POOL if method == "uncertainty" else 8 * size), stream)
-        pool = pool if prices is None else _thinned(domain, prices, len(pool), stream)
+        pool = _sample(
+            domain, prices, max(size, _POOL if method == "uncertainty" else 8 * size), stream
+        )
         taken = 0 if X_pending is None else len(X_pending)
         pool = pool if X_pending is None else torch.cat([X_pending.to(pool), pool])
         U = (pool - domain.bounds[0]) / torch.where(span > 0, span, 1.0)
@@ -59,11 +61,12 @@ def plan_initial_round(
     return ledger.close(domain, number=0)
 
 
-def _thinned(domain: Domain, prices: Prices, size: int, stream: Stream) -> Tensor:
+def _sample(domain: Domain, prices: Prices | None, size: int, stream: Stream) -> Tensor:
     """Members that are the likelier the cheaper they are."""
-    X = domain.sample(4 * max(size, _POOL // 8), stream)
-    luck = -stream.uniform(len(X)).log() * prices.at(X)
-    return X[luck.argsort()[:size]]
+    if prices is None:
+        return domain.sample(size, stream)
+    X = domain.sample(max(8 * size, _POOL // 8), stream)
+    return X[(-stream.uniform(len(X)).log() * prices.at(X)).argsort()[:size]]
 
 
 def _farthest(U: Tensor, taken: int, size: int) -> Tensor:

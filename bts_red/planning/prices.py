@@ -20,6 +20,7 @@ class Prices:
 
     Attributes:
         least: The lowest price among those.
+        harmonic: Their harmonic mean.
     """
 
     def __init__(self, cost_fn: Callable[[Tensor], Tensor], X: Tensor) -> None:
@@ -27,6 +28,7 @@ class Prices:
         costs = self._costs(X)
         self.unit = float(np.exp(np.log(costs).mean()))
         self.least = float(costs.min() / self.unit)
+        self.harmonic = float(1 / (self.unit / costs).mean())
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
         """At `m x d` conditions. Each is priced once, so a block of picks takes one transfer."""

@@ -1,5 +1,6 @@
 """Named conditions as model inputs on a device, and back."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -126,6 +127,19 @@ class Encoding:
             for place in range(axis.width)
         ]
         return np.cumsum(new) - 1
+
+    @property
+    def shares(self) -> np.ndarray | None:
+        """For each input, the share of the space to which it applies, or 0 if it decides that."""
+        if not self.space.parents:
+            return None
+        axes, shares = self.space.axes, np.ones(len(self.space.axes))
+        for child, parents in self.space.parents.items():
+            shares[child] = math.prod(shares[j] * len(v) / axes[j].size for j, v in parents.items())
+        shares[
+            [j for parents in self.space.parents.values() for j in parents if axes[j].categorical]
+        ] = 0
+        return np.repeat(shares, [axis.width for axis in axes])
 
     def _meet(self, numbers: Tensor, fixed: Mapping[str, Any] | None = None) -> np.ndarray:
         """Which `n x k` numbers meet all constraints, and what applies of `fixed`."""

@@ -170,7 +170,7 @@ class Study:
             robust=self.options.robust,
             family=self.options.family_of(name),
         )
-        model.ties = self.encoding.ties
+        model.ties, model.shares = self.encoding.ties, self.encoding.shares
         try:
             return model.fit()
         except InputError as error:
@@ -181,12 +181,13 @@ class Study:
 
 
 class _EncodedGP(ReplicateGP):
-    """A model that knows which of its inputs make up the code of one factor."""
+    """A model that knows which of its inputs make up one factor, and which do not always apply."""
 
     ties: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
     def _setup(self) -> Setup:
-        return replace(super()._setup(), ties=self.ties)
+        return replace(super()._setup(), ties=self.ties, shares=self.shares)
 
 
 def _is_noiseless(results: Sequence[Observation]) -> bool:

@@ -95,7 +95,11 @@ class Parameters(NamedTuple):
 
 
 def mixed_prior(
-    U: Tensor, kinds: int, ties: np.ndarray | None, terms: Sequence[Term] = ()
+    U: Tensor,
+    kinds: int,
+    ties: np.ndarray | None,
+    terms: Sequence[Term] = (),
+    shares: np.ndarray | None = None,
 ) -> Prior:
     return hyperprior(
         U,
@@ -108,6 +112,7 @@ def mixed_prior(
         lengthscale=LENGTH,
         outputscale=JOINT,
         ties=ties,
+        shares=shares,
     )
 
 

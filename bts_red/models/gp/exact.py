@@ -102,7 +102,7 @@ class ExactPosterior:
     @torch.no_grad()
     def of_stock_gp(cls, gp: Model) -> ExactPosterior | None:
         """Read a user's GP, or return None unless each of its parts is exactly a known type."""
-        if type(gp) is not SingleTaskGP or gp.batch_shape:
+        if type(gp) is not SingleTaskGP or gp.batch_shape or gp.train_inputs[0].dim() != 2:
             return None
         outer = gp.covar_module
         base = outer.base_kernel if type(outer) is ScaleKernel else outer

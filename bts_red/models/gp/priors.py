@@ -28,6 +28,9 @@ NOISE_LEVEL = LogNormal(0.05, 2.0)
 # The lengthscale of an input that has never varied, such as a factor just added. It may matter as
 # much as the rest, but is not expected to undo what is known of them.
 _IDLE = 2.0
+# The lengthscale of an input that decides which others apply. A few results that agree between
+# branches say little of their tops, and a long one would end the search of all but one.
+_BRANCHING = LogNormal(0.7, 0.4)
 
 
 class Hyper(NamedTuple):
@@ -75,24 +78,35 @@ def hyperprior(
     lengthscale: LogNormal | ByBreadth = LENGTHSCALE,
     outputscale: LogNormal | ByBreadth = OUTPUTSCALE,
     ties: np.ndarray | None = None,
+    shares: np.ndarray | None = None,
 ) -> Prior:
-    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`."""
+    """On the lengthscales at inputs `U`, the outputscale, and the nugget and other `variances`.
+
+    `ties` and `shares` are those of a `Setup`.
+    """
     host = fetch(variance=U.var(0, correction=0), binary=((U == 0) | (U == 1)).all(0))
     dim, breadth = U.shape[1], _breadth(host.variance, host.binary > 0, ties)
-    many = np.interp(breadth, (2, 6), (0, 1))
     pairs = [
-        np.power(prior.few, 1 - many) * np.power(prior.many, many)
-        if isinstance(prior, ByBreadth)
-        else prior
-        for prior in (*[lengthscale] * dim, outputscale, *variances)
+        _for_breadth(prior, breadth) for prior in (*[lengthscale] * dim, outputscale, *variances)
     ]
     mode, width = np.array(pairs).T
     mode[:dim] *= math.sqrt(breadth)
+    if shares is not None:  # a branch has fewer inputs than the space, and a shape of its own
+        own = min(max(shares.sum(), 1), breadth)
+        mode[:dim] = _for_breadth(lengthscale, own).mode * math.sqrt(own)
+        mode[:dim][shares == 0], width[:dim][shares == 0] = _BRANCHING
     idle = (host.variance < 1e-20) & (True if ties is None else np.bincount(ties)[ties] == 1)
     mode[:dim][idle] = mode[:dim][idle].clip(_IDLE)
     ties = np.arange(dim) if ties is None else ties
     ties = np.append(ties, ties[-1] + 1 + np.arange(len(mode) - dim))
     return Prior(np.log(mode), width * np.sqrt(np.bincount(ties)[ties]), np.eye(ties[-1] + 1)[ties])
+
+
+def _for_breadth(prior: LogNormal | ByBreadth, breadth: float) -> LogNormal:
+    if isinstance(prior, LogNormal):
+        return prior
+    many = np.interp(breadth, (2, 6), (0, 1))
+    return LogNormal(*np.power(prior.few, 1 - many) * np.power(prior.many, many))
 
 
 def _breadth(variance: np.ndarray, binary: np.ndarray, ties: np.ndarray | None) -> float:

@@ -79,7 +79,9 @@ class Evidence:
 
     @cached_property
     def prior(self) -> Prior:
-        return mixed_prior(self.U, self.design.kinds, self.setup.ties, self.terms)
+        return mixed_prior(
+            self.U, self.design.kinds, self.setup.ties, self.terms, self.setup.shares
+        )
 
     @cached_property
     def step(self) -> float:
