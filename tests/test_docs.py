@@ -5,6 +5,7 @@ import shlex
 import shutil
 
 import nbformat
+import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
@@ -20,6 +21,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.S | re.M)
+
+
+def execute(page):
+    names = {}
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        exec("\n".join(blocks(page, "python")), names)
+    return names
 
 
 @pytest.fixture(autouse=True)
@@ -40,11 +49,22 @@ def folder(tmp_path, monkeypatch):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_python_examples(page, found_the_optimum):
-    names = {}
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        exec("\n".join(blocks(page, "python")), names)
-    assert found_the_optimum(names["best"])
+    assert found_the_optimum(execute(page)["best"])
+
+
+def test_the_recipes_for_spaces():
+    names = execute("docs/spaces.md")
+    best, informed, screen = names["best"].iloc[0], names["informed"], names["screen"]
+    assert 30 <= best["width"] * best["depth"] <= 32 and abs(best["momentum"] - 0.7) < 0.2
+    assert set(informed["year"]) == {"new"}
+    assert informed.query("4.7 < pH < 6.3")["n"].sum() >= 8
+    assert names["named"]["n"].sum() == 12
+
+    # Results for five solvents point to the best of them, and to its untried neighbours.
+    runs = names["described"].query("not 22 < permittivity < 40")
+    screen.tell(runs.assign(purity=-((np.log(runs["permittivity"] / 27)) ** 2)))
+    sheet = screen.ask(run_sheet=True, discard_pending=True).merge(names["solvents"])
+    assert sheet["permittivity"].between(20, 40).all() and "ethanol" in set(sheet["solvent"])
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/command-line.md"])
