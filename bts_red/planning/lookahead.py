@@ -61,12 +61,13 @@ class Lookahead:
         self._booked = np.zeros(scores.shape[1])
         self._surprises = [rng.permutation(quantiles) for _ in channels]
 
-    def gains(self, n: np.ndarray) -> np.ndarray:
-        """The gain from `n` replicates at each condition."""
+    def gains(self, n: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The gain from its `n` replicates at each condition, or at those `among` them."""
         scores, variances = self._scores.astype(np.float32), self._variances()
         # scores x moved condition x tested condition x scenario
         moves = [
-            self._moves(c, n).astype(np.float32)[..., None] for c in range(len(self._channels))
+            self._moves(c, n, among).astype(np.float32)[..., None]
+            for c in range(len(self._channels))
         ]
         futures = moves[0] * self._surprises[0]
         futures += scores[:, :, None]
@@ -84,7 +85,7 @@ class Lookahead:
     def expect(self, pick: int, n: np.ndarray) -> None:
         """Take the replicates at condition `pick` as under way."""
         for c, channel in enumerate(self._channels):
-            shift = self._shifts(c, n)[:, pick]
+            shift = self._shifts(c, n, slice(pick, pick + 1))[:, 0]
             move = channel.slopes * shift[:-1] / self._units[:, None]
             self._scores += move[..., None] * self._surprises[c]
             self._covariances[c] -= np.outer(shift, shift)
@@ -119,16 +120,18 @@ class Lookahead:
             [c.slopes**2 * covariance.diagonal()[:-1].clip(0) for c, covariance in pairs], 0
         )
 
-    def _moves(self, c: int, n: np.ndarray) -> np.ndarray:
+    def _moves(self, c: int, n: np.ndarray, among: np.ndarray | slice) -> np.ndarray:
         slopes = self._channels[c].slopes / self._units[:, None]
-        return slopes[..., None] * self._shifts(c, n)[:-1]
+        return slopes[..., None] * self._shifts(c, n, among)[:-1]
 
-    def _shifts(self, c: int, n: np.ndarray) -> np.ndarray:
-        """Column j: how each mean moves when the result at j is one standard deviation high."""
+    def _shifts(self, c: int, n: np.ndarray, among: np.ndarray | slice) -> np.ndarray:
+        """A column for each of those results: how all means move when it is one sd high."""
         covariance, channel = self._covariances[c], self._channels[c]
         before, after = (
-            k / (1 + (k - 1).clip(0) * channel.kinship) for k in (self._booked, self._booked + n)
+            k / (1 + np.maximum(k - 1, 0) * channel.kinship)
+            for k in (self._booked, self._booked + n)
         )
-        seen = covariance[:, :-1] + covariance[:, -1:]
-        spread = (seen.diagonal() + seen[-1]).clip(0) + channel.noise / (after - before + 1e-12)
-        return seen / np.sqrt(spread + 1e-9 * covariance.max() + 1e-300)
+        own, shift = covariance.diagonal(), covariance[-1]
+        spread = np.maximum(own[:-1] + 2 * shift[:-1] + shift[-1], 0)
+        spread += channel.noise / (after - before + 1e-12) + 1e-9 * own.max() + 1e-300
+        return (covariance[:, :-1][:, among] + shift[:, None]) / np.sqrt(spread[among])

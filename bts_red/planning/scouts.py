@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._device import fetch
+from bts_red._device import fetch, search_dtype
 from bts_red._random import Stream
 from bts_red.domains.domain import Domain
 from bts_red.models.belief import Belief, Beliefs
@@ -70,20 +70,22 @@ def book_scouts(
     chance = chance / (1 + chance.sum())
     where, before = (weights / (weights.sum() + 1e-300) for weights in (chance, odds))
     # That each place sees itself says nothing of a space that they fill thinly.
-    found = max(float(where @ seen @ chance - before @ before * chance.sum()), 0.0)
+    found = where @ (seen @ chance.to(seen)).double() - before @ before * chance.sum()
     # The regret among the picks is about their doubt, and falls with the root of the runs.
     refining = known.doubt / (2 * (known.runs / size + ledger.budget))
-    scouting = _LEAD * found / cost
+    scouting = _LEAD * max(float(found), 0.0) / cost
     share = most * scouting / (scouting + refining + 1e-300)
     count = math.floor(share * ledger.room() / cost)
     if count < 1:
         return
-    host = fetch(X=X.to(domain.dtype), chance=chance, seen=seen)
+    host, sight = fetch(X=X.to(domain.dtype), chance=chance), seen.cpu().numpy()
+    # Chances too small to matter would be denormal numbers, which are slow.
+    chances = np.where(host.chance > 1e-12 * host.chance.max(), host.chance / host.chance.max(), 0)
+    chances, taken = chances.astype(sight.dtype), np.zeros(len(X), dtype=bool)
     for _ in range(min(count, len(X))):
-        best = int((host.seen @ host.chance).argmax())
+        best = int(np.where(taken, -1, sight @ chances).argmax())
         ledger.add(host.X[best], n)
-        host.chance *= 1 - _TRUSTED * host.seen[best]
-        host.seen[best] = 0
+        chances, taken[best] = chances * (1 - _TRUSTED * sight[best]), True
 
 
 def _hidden_peak(
@@ -95,19 +97,23 @@ def _hidden_peak(
     """
     gp = belief.latent
     assert isinstance(gp, ExactPosterior)
-    U = gp.to_unit(X)
-    narrowing, Z = (_WIDTHS[1] / _WIDTHS[0]) ** (2 * stream.uniform(len(X), 1)), U / _WIDTHS[1]
-    at_tested, at_places = (
-        (augment_rows(Z) @ augment_columns(other) * narrowing).clamp(-40, 0).exp()
-        for other in (gp.U / _WIDTHS[1], Z)
-    )
-    cross, solved = gp.cross(U), gp.solve(at_tested.mT).mT
+    U, dtype = gp.to_unit(X), search_dtype(X.device)
+    narrowing = (_WIDTHS[1] / _WIDTHS[0]) ** (2 * stream.uniform(len(X), 1))
+    Z = (U - 0.5) / _WIDTHS[1]
+    peaks, tested = augment_rows(Z) * narrowing, augment_columns((gp.U - 0.5) / _WIDTHS[1])
+    at_tested, cross = (peaks @ tested).clamp_(-40, 0).exp2_(), gp.cross(U)
+    solved = at_tested @ gp.inverse
     link, usual = belief.run.family.link, gp.offset + gp.scale * (cross @ gp.alpha)
     rise = (link.latent(link.mean(usual) + shortfall) - usual) / gp.scale + sign * _LEAD
     # Near results, the rest of f would cancel much of a bump, which must be that much higher.
-    height = rise / (1 - (cross * solved).sum(1)).clamp_min(1e-3)
-    support = height * (at_tested @ gp.alpha) - height**2 * (at_tested * solved).sum(1) / 2
+    height = rise / (1 - cross.mul_(solved).sum(1)).clamp_min(1e-3)
+    fit = at_tested @ gp.alpha
+    support = height * fit - height**2 * at_tested.mul_(solved).sum(1) / 2
     scatter = belief.variance(X, working=True) / gp.scale**2 + gp.roughness_at(U) + 1e-12
-    # One less the overlap of a result's two distributions, with the peak and without
-    contrast = (at_places.mT * rise).square() / (8 * scatter[:, None])
-    return support, -torch.expm1(-contrast.clamp_max(50))
+    # One less the overlap of a result's two distributions, with the peak and without. The log₂
+    # of their contrast is a sum of terms for the run and for the peak, and so one product.
+    ones, faint = torch.ones_like(narrowing), (8 * math.log(2) * scatter[:, None]).log2()
+    runs = torch.cat([augment_columns(Z).mT, ones, -faint], 1).to(dtype)
+    peaks = torch.cat([2 * peaks, (rise[:, None].square() + 1e-30).log2(), ones], 1).to(dtype)
+    overlap = (runs @ peaks.mT).clamp_(-30, 5).exp2_().neg_().exp2_()
+    return support, torch.sub(ones.to(dtype), overlap, out=overlap)

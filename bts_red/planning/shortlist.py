@@ -21,6 +21,7 @@ from bts_red.sampling.goal import Goal
 # The rest of the budget goes to the other Thompson picks, which explore more.
 _MAX_PICKS, _RESERVE = 24, 0.15
 _BLANKS = 4  # looks that find no gain, before that is believed: a small one can miss all scenarios
+_JUDGED_ANEW = 24  # about a quarter of a shortlist
 _GUESSED = 0.25  # of the round, at most
 _LOG_VARIANCE_NOISE = 3.0  # of what one replicate says of log σ²: 2, and some for the mean
 
@@ -96,21 +97,27 @@ def look_ahead(
 def book_most_informative(
     ledger: Ledger, host: SimpleNamespace, lookahead: Lookahead, most: int, reserve: float = 0
 ) -> None:
-    """Book the condition with the largest gain for its cost, up to `most` times."""
-    blanks, price = 0, ledger.price(host.X)
+    """Book the condition with the largest gain for its cost, up to `most` times.
+
+    Gains seldom grow as the round fills, so only the best so far are judged anew (Minoux, 1978).
+    """
+    blanks, price, booked = 0, ledger.price(host.X), ledger.booked(host.X)
+    # The picks that promise most are often those just past where runs start to fail.
+    safety, worth = (1 - host.risk) ** 8, np.zeros(len(price))
+    among = everyone = np.arange(len(price))
     while most and blanks < _BLANKS and not ledger.closed and ledger.room() > reserve:
-        booked = ledger.booked(host.X)
-        n = np.minimum(host.n.clip(ledger.n_min), ledger.cap - booked)
-        cost = n.clip(1) * price + ledger.setup_cost * (booked == 0)
-        # The picks that promise most are often those just past where runs start to fail.
-        worth = np.where(n > 0, lookahead.gains(n.clip(1)) * (1 - host.risk) ** 8 / cost, 0)
-        if worth[best := int(worth.argmax())] > 0:
+        n = np.minimum(np.maximum(host.n, ledger.n_min), ledger.cap - booked)
+        runs = np.maximum(n, 1)
+        factor = (n > 0) * safety / (runs * price + ledger.setup_cost * (booked == 0))
+        worth[among] = lookahead.gains(runs, among) * factor[among]
+        if worth[best := int(among[worth[among].argmax()])] > 0:
             ledger.add(host.X[best], int(n[best]))
-            lookahead.expect(best, n.clip(1))
-            most -= 1
+            lookahead.expect(best, runs)
+            most, booked = most - 1, ledger.booked(host.X)
+            among = np.argsort(-worth)[:_JUDGED_ANEW]
         else:
             lookahead.reshuffle()
-            blanks += 1
+            blanks, among = blanks + (among is everyone), everyone
 
 
 def _channels(

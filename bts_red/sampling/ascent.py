@@ -44,28 +44,27 @@ def ascend_in_box(
 ) -> Climbers:
     """Projected BFGS with one evaluation a step; a step that does not gain is taken back."""
     x, value, gradient, rate, inverse = climbers
+    zero, one = x.new_zeros(()), x.new_ones(())
     for _ in range(steps):
-        free = torch.where(gradient > 0, x < upper, x > lower).to(x.dtype)
-        direction = _times(inverse, gradient * free) * free
-        length = direction.norm(dim=-1, keepdim=True).clamp_min(_TINY)
-        rate = rate.minimum(_MAX_STEP / length)
-        trial = torch.addcmul(x, rate, direction).clamp(lower, upper)
+        free = torch.where(gradient > zero, upper, lower).ne_(x)
+        direction = _times(inverse, gradient * free).mul_(free)
+        reach = torch.linalg.vector_norm(direction, dim=-1, keepdim=True).add_(_TINY)
+        rate = rate.minimum(reach.reciprocal_().mul_(_MAX_STEP))
+        trial = torch.addcmul(x, rate, direction).clamp_(lower, upper)
         trial_value, trial_gradient = objective(trial)
 
-        step, change = trial - x, (gradient - trial_gradient) * free
-        curvature = _dot(step, change)
+        step, change = trial - x, (gradient - trial_gradient).mul_(free)
+        curvature, pushed = _dot(step, change), _times(inverse, change)
         curved = curvature > _TINY
-        rho = torch.where(curved, curvature.reciprocal(), 0.0)
-        pushed = _times(inverse, change)
-        half = rho * ((0.5 + 0.5 * rho * _dot(change, pushed)) * step - pushed)
-        inverse = torch.addcmul(inverse, half[..., :, None], step[..., None, :])
-        inverse = inverse.addcmul_(step[..., :, None], half[..., None, :])
+        rho = torch.where(curved, curvature.reciprocal(), zero)
+        half = torch.addcmul(one, rho, _dot(change, pushed))
+        half = pushed.addcmul_(half, step, value=-0.5).mul_(rho)[..., None] * step[..., None, :]
+        inverse = (inverse - half).sub_(half.mT)
 
         gained = trial_value > value
-        rate = torch.where(gained, torch.where(curved, 1.0, 3 * rate), 0.4 * rate)
-        x = torch.where(gained, trial, x)
+        rate = torch.where(gained, torch.where(curved, one, 3 * rate), 0.4 * rate)
+        x, gradient = torch.where(gained, trial, x), torch.where(gained, trial_gradient, gradient)
         value = torch.where(gained, trial_value, value)
-        gradient = torch.where(gained, trial_gradient, gradient)
     return Climbers(x, value, gradient, rate, inverse)
 
 

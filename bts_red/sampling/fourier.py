@@ -1,16 +1,19 @@
 """Sample paths on the fast path: a Fourier prior plus an exact update (Wilson et al., 2020)."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
 from bts_red.models.gp.exact import ExactPosterior
-from bts_red.models.gp.kernels import SAME_KEY, condition_key, kernel_and_slope, same_condition
-from bts_red.sampling.waves import cos_and_sin
+from bts_red.models.gp.kernels import SAME_KEY, condition_key, same_condition
+from bts_red.sampling.expansion import Expansion, Layers
+from bts_red.sampling.waves import Waves
 
 NUM_FREQUENCIES = 512  # as in BoTorch, whose 1024 features are sine and cosine pairs
 
@@ -39,17 +42,13 @@ class FourierPaths:
             frequencies = frequencies * (5 / chi2).sqrt()
         weights = stream.normal(2, num, NUM_FREQUENCIES)
         weights = weights * (beta * (posterior.outputscale / NUM_FREQUENCIES).sqrt())
+        waves = Waves(pad(frequencies.mT / math.tau, (0, 0, 0, 1)), weights[0], weights[1])
+        self._hash, self._beta = stream.uniform(2, num, 1) * 1e3, beta
         dtype = search_dtype(stream.device)
-        self._features = {
-            True: (frequencies, weights),
-            False: (frequencies.to(dtype), weights.to(dtype)),
-        }
-        self._waves: dict[bool, tuple[Tensor, ...]] = {}
-        self._hash = stream.uniform(2, num, 1) * 1e3
-        self._beta = beta
+        guarded = dtype if posterior.tolerates_float32 else torch.float64
 
-        seen = self._prior(posterior.Z, exact=not posterior.tolerates_float32).double()
-        seen = seen + self._rough_prior(posterior.key, posterior.U).nan_to_num()
+        seen = waves.to(guarded).values(pad(posterior.Z, (0, 1), value=1.0).to(guarded)).double()
+        seen = seen + self._rough_prior(posterior.key, posterior.tested_roughness).nan_to_num()
         seen = seen + beta * posterior.noise.sqrt() * stream.normal(num, size)
         if (shared := posterior.shared) is not None:
             seen = seen + beta * stream.normal(num, shared.shape[1]) @ shared.mT
@@ -58,100 +57,76 @@ class FourierPaths:
             seen = seen.addmm(main, features.mT)
         level = beta * posterior.level**0.5 * stream.normal(num, 1) if posterior.level else 0.0
         self._update = posterior.solve((posterior.residual - seen - level).mT).mT.contiguous()
-        if posterior.main is not None and features is not None:  # data only change their weights
-            self._main = posterior.main.weights(main.addmm(self._update, features))
         level = level + posterior.level * self._update.sum(1, keepdim=True)
-        self._offset = posterior.offset + posterior.scale * level
-        self._room = chunk_rows(1, stream.device)
-        smooth = (
+        whole = Expansion(
+            waves,
+            posterior.kernel,
+            posterior.Z,
             posterior.columns,
-            posterior.Z.mT.contiguous(),
-            self._update * posterior.outputscale,
+            heights=self._update * posterior.outputscale,
+            lines=seen.new_zeros(num, 1, dim),
+            layers=None,
         )
-        dtype = dtype if posterior.tolerates_float32 else torch.float64
-        self._smooth = {True: smooth, False: tuple(part.to(dtype) for part in smooth)}
+        if features is not None:  # data only change the main effects' weights
+            whole, constant = _with_main(whole, posterior, main.addmm(self._update, features))
+            level = level + constant
+        self._offset = posterior.offset + posterior.scale * level
+        self._slope_unit = posterior.scale / self.lengthscale
+        self._expansions = {True: whole, False: whole.to(dtype, guarded)}
+        self._parts: dict[tuple[bool, int], list[tuple[slice, Expansion]]] = {}
+        self._room = chunk_rows(1, stream.device)
 
     def values(self, X: Tensor, *, exact: bool = True, rough: bool = False) -> Tensor:
         """All paths at `m x d` shared points: `num x m`.
 
         `rough` adds each condition's own effect, which has no place in a continuous search.
         """
-        posterior = self.posterior
-        U, Z = posterior.to_unit(X), (X.double() - self._origin) / self.lengthscale
-        columns, _, weights = self._smooth[exact]
-        kernel = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)[0]
-        total = (weights @ kernel.mT + self._prior(Z, exact)).double()
-        if posterior.main is not None:
-            terms = posterior.main.terms(U.to(weights.dtype))
-            total = total + self._main.flatten(1).to(terms) @ terms.flatten(1).mT
+        total = self._expansions[exact].values((X.double() - self._origin) / self.lengthscale)
         if rough:
-            total = total + self._own_effects(condition_key(U), U)
-        return self._offset + posterior.scale * total
+            total = total + self._own_effects(self.posterior.to_unit(X))
+        return self._offset + self.posterior.scale * total.double()
 
     def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
         """Each path at its own `num x r x d` points: `num x r`, and the gradient in closed form."""
+        Z, whole = (X - self._origin) / self.lengthscale, self._expansions[exact]
         size = max(self._room // (X.shape[1] * (self.width - self.num)), 1)
         if size >= self.num:
-            return self._value_and_gradient(X, exact, slice(None))
-        chunks = (slice(start, start + size) for start in range(0, self.num, size))
-        values, gradients = zip(
-            *(self._value_and_gradient(X[rows], exact, rows) for rows in chunks)
-        )
-        return torch.cat(values), torch.cat(gradients)
+            value, gradient = whole.value_and_gradient(Z)
+        else:
+            if (exact, size) not in self._parts:
+                chunks = (slice(start, start + size) for start in range(0, self.num, size))
+                self._parts[exact, size] = [(rows, whole.part(rows)) for rows in chunks]
+            each = (part.value_and_gradient(Z[rows]) for rows, part in self._parts[exact, size])
+            value, gradient = map(torch.cat, zip(*each))
+        value = torch.addcmul(self._offset, value.double(), self.posterior.scale)
+        return value, gradient * self._slope_unit
 
-    def _value_and_gradient(self, X: Tensor, exact: bool, rows: slice) -> tuple[Tensor, Tensor]:
-        posterior = self.posterior
-        to_angle, amplitude, to_descent = (part[rows] for part in self._as_waves(exact))
-        Z = (X - self._origin) / self.lengthscale
-        # Products are arranged to run along the long axis of both factors, which is much faster.
-        padded = torch.nn.functional.pad(Z.to(amplitude.dtype), (0, 1), value=1.0)
-        cosine, sine = cos_and_sin(padded @ to_angle)
-        prior, prior_descent = (amplitude @ cosine.mT)[:, 0], (to_descent @ sine.mT).mT
+    def _own_effects(self, U: Tensor) -> Tensor:
+        key, roughness = condition_key(U), self.posterior.roughness_at(U)
+        row, is_tested = self._find(key)
+        learned = self._learned.index_select(1, row) * (roughness * is_tested)
+        return learned + self._rough_prior(key, roughness)
 
-        columns, centres, weights = self._smooth[exact]
-        weights = weights[rows]
-        kernel, slope = kernel_and_slope(posterior.kernel, Z.to(weights.dtype), columns)
-        same = kernel is slope
-        slope = slope.mul_(weights[:, None])
-        pull = slope.sum(-1)
-        update = pull if same else kernel.mul_(weights[:, None]).sum(-1)
-        towards = (centres @ slope.flatten(0, 1).mT).mT.reshape(Z.shape)
-        gradient = towards - pull[..., None] * Z - prior_descent
-        value, gradient = (update + prior).double(), gradient / posterior.lengthscale
-        if (main := posterior.main) is not None:
-            U = posterior.to_unit(X).to(weights.dtype)
-            terms, own = main.terms(U), self._main[rows, None].to(U)
-            value = value + (terms * own).sum((-2, -1))
-            gradient = gradient + (main.slopes(U, terms) * own).sum(-1)
-        value = self._offset[rows] + posterior.scale * value
-        return value, gradient * (posterior.scale / posterior.span)
+    @cached_property
+    def _learned(self) -> Tensor:
+        """The update's weights, summed over the rows of each condition."""
+        return self._update @ same_condition(self.posterior.key, self.posterior.key)
 
-    def _as_waves(self, exact: bool) -> tuple[Tensor, ...]:
-        """a cos t + b sin t as amplitude cos(t + phase): half the work at points not shared."""
-        if exact not in self._waves:
-            frequencies, weights = self._features[exact]
-            a, b, rows = weights[0, :, None], weights[1, :, None], frequencies.mT.contiguous()
-            to_angle = torch.cat([rows.expand(self.num, -1, -1), torch.atan2(-b, a)], 1)
-            amplitude = a.hypot(b)
-            self._waves[exact] = to_angle, amplitude, amplitude * rows
-        return self._waves[exact]
+    @cached_property
+    def _sorted(self) -> tuple[Tensor, Tensor]:
+        return tuple(self.posterior.key.nan_to_num(math.inf).sort())  # type: ignore[return-value]
 
-    def _prior(self, Z: Tensor, exact: bool) -> Tensor:
-        frequencies, weights = self._features[exact]
-        cosine, sine = cos_and_sin(Z.to(frequencies.dtype) @ frequencies.mT)
-        return (weights[0] @ cosine.mT).addmm(weights[1], sine.mT)
+    def _find(self, key: Tensor) -> tuple[Tensor, Tensor]:
+        """A training row for each key, and whether it is that very condition."""
+        known, order = self._sorted
+        place = torch.searchsorted(known, key - SAME_KEY).clamp_max(len(known) - 1)
+        return order[place], (known[place] - key).abs() < SAME_KEY
 
-    def _own_effects(self, key: Tensor, U: Tensor) -> Tensor:
-        learned = self._update @ same_condition(self.posterior.key, key)
-        return self.posterior.roughness_at(U) * learned + self._rough_prior(key, U).nan_to_num()
-
-    def _rough_prior(self, key: Tensor, U: Tensor) -> Tensor:
+    def _rough_prior(self, key: Tensor, roughness: Tensor) -> Tensor:
         """Independent normals as a hash of the condition, so that no chunk needs another's."""
-        hashed = (self._hash[0] * key + self._hash[1]).sin_().mul_(1e3)
-        uniform = (hashed - hashed.floor()).clamp_(1e-9, 1 - 1e-9)
-        return (2 * uniform - 1).erfinv_() * (
-            self._beta * (2 * self.posterior.roughness_at(U)).sqrt()
-        )
+        hashed = torch.addcmul(self._hash[1], self._hash[0], key).sin_().mul_(1e3)
+        signed = hashed.sub_(hashed.floor()).mul_(2 - 4e-9).sub_(1 - 2e-9)
+        return signed.erfinv_() * (2 * roughness).sqrt() * self._beta
 
 
 class WholePaths(FourierPaths):
@@ -170,14 +145,31 @@ class WholePaths(FourierPaths):
 
     @cached_property
     def _at_tested(self) -> Tensor:
-        return self._own_effects(self.posterior.key, self.posterior.U)
+        return self._own_effects(self.posterior.U)
 
     def _roughness(self, X: Tensor) -> Tensor:
-        posterior = self.posterior
-        U = posterior.to_unit(X.detach())
-        key, (known, order) = condition_key(U), posterior.key.sort()
-        known = known.nan_to_num(math.inf)
-        place = torch.searchsorted(known, key - SAME_KEY).clamp_max(len(known) - 1)
-        at_tested = self._at_tested.gather(1, order[place].expand(self.num, -1))
-        elsewhere = self._rough_prior(key.new_full((1,), math.e), U)
-        return posterior.scale * at_tested.where((known[place] - key).abs() < SAME_KEY, elsewhere)
+        U = self.posterior.to_unit(X.detach())
+        row, is_tested = self._find(key := condition_key(U))
+        at_tested = self._at_tested.gather(1, row.expand(self.num, -1))
+        elsewhere = self._rough_prior(key.new_full((1,), math.e), self.posterior.roughness_at(U))
+        return self.posterior.scale * at_tested.where(is_tested, elsewhere)
+
+
+def _with_main(
+    whole: Expansion, posterior: ExactPosterior, of_features: Tensor
+) -> tuple[Expansion, Tensor]:
+    """With the main effects of these weights, but for their `num x 1` constant.
+
+    Their waves are Fourier features like the others, each along one input.
+    """
+    assert posterior.main is not None
+    (frequency, start, rate), length = posterior.main.basis, posterior.lengthscale
+    lines, cosines, sines, layers = posterior.main.weights(of_features)
+    middle = (posterior.centre - 0.5)[:, None]
+    turns = torch.cat([length.diag(), middle.mT])[..., None] * (frequency / math.tau)
+    return replace(
+        whole,
+        waves=whole.waves.beside(Waves(turns.flatten(1), cosines.flatten(1), sines.flatten(1))),
+        lines=(lines * length)[:, None],
+        layers=Layers(torch.addcmul(start, middle, rate), length[:, None] * rate, layers),
+    ), lines @ middle

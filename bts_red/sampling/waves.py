@@ -1,32 +1,82 @@
-"""The cosines and sines of the Fourier features, on which a search spends most of its time."""
+"""Sums of cosines and sines, on which a search spends most of its time."""
+
+from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-# Polynomials in the squared angle, highest power first, for cos t and sin(t) / t on [-π, π].
-_COSINE = (1.8781382e-05, -0.0013390661, 0.041494847, -0.49979103, 0.99995943)
-_SINE = (2.1981293e-06, -0.00019376661, 0.0083172552, -0.16664707, 0.99999619)
+# Polynomials in t², highest power first, for cos 2πt and sin(2πt) / t on [-1/2, 1/2].
+_COSINE, _SINE = (
+    tuple(torch.tensor(c, dtype=torch.float32, device="cpu") for c in coefficients)
+    for coefficients in (
+        (45.621178, -82.391275, 64.671605, -19.730959, 0.99995943),
+        (33.548418, -74.909693, 81.447802, -41.336841, 6.2831614),
+    )
+)
 
 
-def cos_and_sin(angle: Tensor) -> tuple[Tensor, Tensor]:
-    """It may overwrite `angle`.
+@dataclass(frozen=True, eq=False)
+class Waves:
+    """`num` sums of the same `k` waves, with their own `num x k` weights on `cosines` and `sines`.
+
+    Points come with a last column of ones, and `turns` is `(d + 1) x k`: it takes them to angles.
+    """
+
+    turns: Tensor
+    cosines: Tensor
+    sines: Tensor
+
+    def to(self, dtype: torch.dtype) -> Waves:
+        return Waves(self.turns.to(dtype), self.cosines.to(dtype), self.sines.to(dtype))
+
+    def part(self, rows: slice) -> Waves:
+        return Waves(self.turns, self.cosines[rows], self.sines[rows])
+
+    def beside(self, other: Waves) -> Waves:
+        names = ("turns", "cosines", "sines")
+        return Waves(*(torch.cat([getattr(self, k), getattr(other, k)], 1) for k in names))
+
+    def values(self, rows: Tensor) -> Tensor:
+        """All sums at `m` shared points: `num x m`."""
+        cosine, sine = cos_and_sin(rows @ self.turns)
+        return (self.cosines @ cosine.mT).addmm(self.sines, sine.mT)
+
+    def value_and_gradient(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sum at its own `num x r` points: `num x r x 1`, and `num x r x d`."""
+        turns, amplitude, to_gradient = self._phased
+        cosine, sine = cos_and_sin(rows.bmm(turns))
+        return amplitude.bmm(cosine.mT).mT, to_gradient.bmm(sine.mT).mT
+
+    @cached_property
+    def _phased(self) -> tuple[Tensor, Tensor, Tensor]:
+        """a cos t + b sin t as amplitude cos(t - phase): half the work at points not shared."""
+        a, b, rates = self.cosines[:, None], self.sines[:, None], self.turns[:-1]
+        start, amplitude = self.turns[-1] - torch.atan2(b, a) / math.tau, a.hypot(b)
+        turns = torch.cat([rates.expand(len(a), -1, -1), start], 1)
+        return turns, amplitude, amplitude * (-math.tau * rates)
+
+
+def cos_and_sin(turns: Tensor) -> tuple[Tensor, Tensor]:
+    """Of an angle in whole turns, which it may overwrite.
 
     In float32 on a CPU they are good to 5e-5, and over twice as fast as torch's own. A GPU is
     limited by memory, where the extra passes would cost more than they save.
     """
-    if angle.dtype != torch.float32 or angle.device.type != "cpu" or angle.requires_grad:
+    if turns.dtype != torch.float32 or turns.device.type != "cpu" or turns.requires_grad:
+        angle = turns * math.tau
         return angle.cos(), angle.sin()
-    square = (angle * (0.5 / math.pi)).round_()
-    angle = angle.sub_(square, alpha=2 * math.pi)
-    square = torch.mul(angle, angle, out=square)
-    return _polynomial(_COSINE, square), angle.mul_(_polynomial(_SINE, square))
+    square = turns.round()
+    turns = turns.sub_(square)
+    square = torch.mul(turns, turns, out=square)
+    return _polynomial(_COSINE, square), turns.mul_(_polynomial(_SINE, square))
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Tensor) -> Tensor:
-    constants = x.new_tensor(coefficients)
-    value = torch.add(constants[1], x, alpha=coefficients[0])
-    for power in range(2, len(coefficients)):
-        torch.addcmul(constants[power], value, x, out=value)
+def _polynomial(coefficients: tuple[Tensor, ...], x: Tensor) -> Tensor:
+    value = torch.addcmul(coefficients[1], x, coefficients[0])
+    for coefficient in coefficients[2:]:
+        torch.addcmul(coefficient, value, x, out=value)
     return value

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -86,4 +88,4 @@ def test_the_search_uses_float64_when_float32_products_may_be_rounded():
 
 def test_the_fast_cosines_and_sines_match_torchs():
     angle = torch.linspace(-50, 50, 20_001)
-    assert_close(cos_and_sin(angle.clone()), (angle.cos(), angle.sin()), atol=6e-5, rtol=0)
+    assert_close(cos_and_sin(angle / math.tau), (angle.cos(), angle.sin()), atol=6e-5, rtol=0)

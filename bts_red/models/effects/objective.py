@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -19,8 +20,8 @@ from bts_red._random import subset
 from bts_red.models.effects.design import Design
 from bts_red.models.effects.equations import Reduction, Solution
 from bts_red.models.effects.terms import Term
-from bts_red.models.gp.main_effects import MainEffects, main_priors, num_main
-from bts_red.models.gp.marginal import FIRST_VARIANCE, Factorized
+from bts_red.models.gp.main_effects import LAYERS, Basis, Variances, main_priors, num_main
+from bts_red.models.gp.marginal import FIRST_VARIANCE, Factorized, Inputs
 from bts_red.models.gp.newton import Evaluation
 from bts_red.models.gp.priors import (
     LENGTHSCALE,
@@ -130,11 +131,16 @@ class Cells(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """An evaluation with what it was made of. The last three have a column for each V′ P z."""
+    """An evaluation with what it was made of.
+
+    `direct`, `means` and `alpha` have a column for each part of the V′ P z, which `mixing` takes
+    to the parameters.
+    """
 
     evaluation: Evaluation
     solution: Solution
     alone: Tensor
+    mixing: np.ndarray
     direct: Tensor
     means: Tensor
     alpha: Tensor
@@ -154,6 +160,7 @@ class MixedLikelihood:
     level: float
     prior: Prior
     first_noise: float = 0.0
+    _best: list[_Terms] = field(default_factory=list, init=False, repr=False)  # of those so far
 
     @property
     def start(self) -> np.ndarray:
@@ -171,7 +178,10 @@ class MixedLikelihood:
         return replace(self, U=self.U[kept], design=design, cells=columns)
 
     def __call__(self, theta: np.ndarray) -> Evaluation:
-        return self._evaluate(theta).evaluation
+        terms = self._evaluate(theta)
+        if not self._best or terms.evaluation.loss < self._best[0].evaluation.loss:
+            self._best[:] = [terms]
+        return terms.evaluation
 
     def inflation(self, theta: np.ndarray) -> float:
         """The factor by which doubt about the parameters raises the posterior variance of f.
@@ -179,10 +189,13 @@ class MixedLikelihood:
         Moving them within their own errors moves the fitted means. The factor is for an average
         tested condition.
         """
-        found, solution, alone, direct, means, alpha = self._evaluate(theta)
+        kept = (terms for terms in self._best if np.array_equal(terms.evaluation.theta, theta))
+        found, solution, alone, mixing, direct, means, alpha = next(kept, None) or self._evaluate(
+            theta
+        )
         if math.isinf(found.loss):
             return 1.0
-        moves = pad(direct, (0, len(theta) - direct.shape[1])) - means + alone[:, None] * alpha
+        moves = pad(direct, (0, len(mixing) - direct.shape[1])) - means + alone[:, None] * alpha
         variance, at = (
             solution.latent(alone, self.design.of_shifts(False))[1],
             self.design.condition,
@@ -191,97 +204,119 @@ class MixedLikelihood:
         moves = fetch(by=moves.T @ (moves / alone[:, None]) / (variance / alone).sum()).by
         free = self.prior.free
         doubt = free @ np.linalg.solve(free.T @ found.curvature @ free, free.T)
-        return 1 + _DOUBT_COUNTS * float((doubt * moves).sum())
+        return 1 + _DOUBT_COUNTS * float((doubt * (mixing.T @ moves @ mixing)).sum())
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return Inputs.of(self.U)
+
+    @cached_property
+    def _main(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The main effects' terms, `features x n` and transposed, and their squares."""
+        terms = Basis.of(self.U.shape[1], self.U.device).terms(self.U)
+        return terms.mT.contiguous(), terms, terms.square()
+
+    @cached_property
+    def _replicates(self) -> SimpleNamespace:
+        return fetch(squares=self.cells.squares.sum(), dof=self.cells.dof.sum())
 
     def _evaluate(self, theta: np.ndarray) -> _Terms:
         design, cells, dim = self.design, self.cells, self.U.shape[1]
-        scales = torch.from_numpy(np.exp(theta)).to(self.U.device)
-        at_noise = Parameters.place_of_noise(dim)
-        outputscale, roughness, noise = scales[dim], scales[dim + 1], scales[at_noise]
-        variances = scales[at_noise + 1 :]
-        interactions = variances[design.kinds : 2 * design.kinds]
-        main = MainEffects.of(Parameters.of(theta, dim, design.terms).main, self.U.device)
-        features = main.features(self.U)
-        error = noise * cells.shape
-        reduction = Reduction.of(
-            design, cells.z, (cells.known + error).addmv(design.in_cell, interactions)
+        parameters = Parameters.of(theta, dim, design.terms)
+        main, (across, terms, squares) = Variances.of(parameters.main), self._main
+        variances, each, erratic, owner = (
+            torch.from_numpy(part).to(self.U.device)
+            for part in (
+                np.exp(parameters.effects),
+                main.each,
+                main.erratic,
+                main.owner.T * main.each,
+            )
         )
-        alone = (1 / reduction.mass + MIN_NOISE).addmv(design.in_condition, interactions)
-        erratic = main.roughness(features)
-        diagonal = alone + roughness + erratic
-        Z = (self.U - 0.5) / scales[:dim]
-        K = Factorized.of(self.kernel, Z, outputscale, diagonal, self.level, features)
+        noise, roughness = math.exp(parameters.noise), math.exp(parameters.f.nugget)
+        variance = cells.known.add(cells.shape, alpha=noise)
+        if design.kinds:
+            variance = variance.addmv(design.in_cell, variances[design.kinds : 2 * design.kinds])
+        reduction = Reduction.of(design, cells.z, variance)
+        alone, erratic = reduction.mass.reciprocal() + MIN_NOISE, squares @ erratic
+        if design.kinds:
+            alone = alone.addmv(design.in_condition, variances[design.kinds : 2 * design.kinds])
+        rest = torch.addmm(alone.new_full((), self.level), terms * each, across)
+        K = Factorized.of(
+            self.kernel, self._inputs, parameters.f, alone + erratic + roughness, rest
+        )
         solution = Solution(reduction, variances, K.inverse.matmul, K.inverse.diagonal())
         alpha, cell_alpha, precision = solution.alpha, solution.cell_alpha, K.inverse
-
-        # For each parameter, V′ P z and tr(P V′): first those that act on whole conditions.
-        mean, rank, failed = reduction.mean, Z.new_full((), len(Z)), K.failed
+        own, failed = solution.diagonal, K.failed
         if solution.has_effects:
             gain = solution.through @ solution.covariance
             precision = precision.addmm(gain, solution.through.T, alpha=-1)
-            mean, rank = (
-                mean - reduction.share @ solution.effects,
-                rank - (gain * reduction.share).sum(),
-            )
-            failed = failed + solution.root[1]
-        own = precision.diagonal()
-        by_length, length_traces = K.lengthscale_terms(alpha, precision)
-        by_main = features * (alpha @ features)
-        main_traces = (features * (precision @ features)).sum(0)
-        joint = mean - diagonal * alpha - self.level * alpha.sum() - by_main.sum(1)
-        joint_trace = rank - own @ diagonal - self.level * precision.sum() - main_traces.sum()
-        of_conditions = torch.cat(
-            [
-                outputscale * by_length,
-                torch.stack([joint, roughness * alpha], 1),
-                by_main @ main.owner + (erratic * alpha)[:, None] * main.of_layers,
-            ],
-            1,
-        )
-        of_cells = (error * cell_alpha)[:, None]
+            own, failed = precision.diagonal(), failed + solution.root[1]
+
+        # V′ P z and tr(P V′), in parts: first those that act on whole conditions.
+        pushed, moments = K.terms(alpha, precision)
+        by_main = (owner * (across @ alpha)) @ across
+        of_conditions = torch.cat([*pushed, alpha[None], by_main, (erratic * alpha)[None]]).mT
+        of_cells = (cells.shape * cell_alpha)[:, None]
         traces = [
-            outputscale * length_traces,
-            torch.stack([joint_trace, roughness * own.sum()]),
-            main_traces @ main.owner + (erratic @ own) * main.of_layers,
-            (error @ solution.cell_precision)[None],
+            own.sum(0, keepdim=True),
+            owner @ (across @ precision).mul_(across).sum(1),
+            (erratic * own).sum(0, keepdim=True),
+            (cells.shape * solution.cell_precision).sum(0, keepdim=True),
         ]
         if solution.has_effects:
-            by_effect, effect_traces = self._effect_terms(solution, own, interactions)
+            by_effect, effect_traces = self._effect_terms(solution, own)
             of_cells = torch.cat([of_cells, by_effect], 1)
             traces.append(effect_traces)
-
         information, *response = solution.response(of_conditions, of_cells)
-        twice = fetch(
-            loss=K.log_determinant + solution.deviance(),
-            gradient=torch.cat(traces) - torch.cat([alpha @ of_conditions, cell_alpha @ of_cells]),
+        host = fetch(
+            deviance=solution.deviance().add(K.log_root, alpha=2),
+            moments=moments,
+            traces=torch.cat(traces),
+            along=torch.cat([alpha @ of_conditions, cell_alpha @ of_cells]),
             information=information,
             failed=failed,
-            squares=cells.squares.sum() / noise,
-            dof=cells.dof.sum(),
         )
-        # Replicates within cells bear on the noise alone.
-        twice.loss = twice.loss + twice.squares + twice.dof * theta[at_noise]
-        twice.gradient[at_noise] += twice.dof - twice.squares
-        twice.information[at_noise, at_noise] += (twice.dof + twice.squares) / 2
+
+        at_noise, factors = Parameters.place_of_noise(dim), np.ones(len(theta))
+        factors[: dim + 2], factors[at_noise] = [*K.factors, roughness], noise
+        layers = np.eye(len(theta))[dim + 2 + LAYERS]  # whose variance also brings roughness
+        mixing = np.insert(np.diag(factors), at_noise, layers, axis=0)
+        with np.errstate(all="ignore"):  # a factor that failed leaves nonsense
+            twice = SimpleNamespace(
+                loss=host.deviance,
+                gradient=(np.append(K.traces(host.moments), host.traces) - host.along) @ mixing,
+                information=mixing.T @ host.information @ mixing,
+                failed=host.failed,
+            )
+        self._add_replicates(theta, twice)
         self._expect_interactions(theta, twice)
-        return _Terms(
-            Evaluation.of(theta, self.prior, twice), solution, alone, of_conditions, *response
-        )
+        found = Evaluation.of(theta, self.prior, twice)
+        return _Terms(found, solution, alone, mixing, of_conditions, *response)
+
+    def _add_replicates(self, theta: np.ndarray, twice: SimpleNamespace) -> None:
+        """Replicates within cells bear on the noise alone."""
+        at, dof = Parameters.place_of_noise(self.U.shape[1]), self._replicates.dof
+        squares = self._replicates.squares / math.exp(theta[at])
+        twice.loss = twice.loss + squares + dof * theta[at]
+        twice.gradient[at] += dof - squares
+        twice.information[at, at] += (dof + squares) / 2
 
     def _expect_interactions(self, theta: np.ndarray, twice: SimpleNamespace) -> None:
         """Add 2 log(1 + expected / interaction) for each kind: two degrees of freedom at most."""
         kinds, first = self.design.kinds, Parameters.place_of_noise(self.U.shape[1]) + 1
+        if not kinds:
+            return
         contrast = np.eye(kinds, len(theta), first) - np.eye(kinds, len(theta), first + kinds)
         shortfall = contrast @ theta + math.log(_INTERACTION_SHARE)
         twice.loss = twice.loss + 2 * np.logaddexp(shortfall, 0).sum()
         twice.gradient += 2 * expit(shortfall) @ contrast
         twice.information += 2 * (contrast.T * expit(shortfall) * expit(-shortfall)) @ contrast
 
-    def _effect_terms(
-        self, solution: Solution, own: Tensor, interactions: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _effect_terms(self, solution: Solution, own: Tensor) -> tuple[Tensor, Tensor]:
         """V′ P z and tr(P V′) for the variances of the effects."""
         design, around = self.design, (self.design.kinds, self.design.terms)
+        interactions = solution.variances[design.kinds : 2 * design.kinds]
         in_cell, in_condition = design.in_cell * interactions, design.in_condition * interactions
         shared = (in_condition * solution.alpha[:, None])[design.condition]
         pushed = in_cell * solution.cell_alpha[:, None] + shared

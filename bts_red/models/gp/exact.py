@@ -163,6 +163,10 @@ class ExactPosterior:
         """The main effects' features at the training inputs."""
         return self._features(self.U)
 
+    @cached_property
+    def tested_roughness(self) -> Tensor:
+        return self._roughness(self.features)
+
     @property
     def smooth_variance(self) -> Tensor:
         """g's typical prior variance, but for the roughness and the level."""
@@ -195,9 +199,13 @@ class ExactPosterior:
         return (self.noise < UNINFORMATIVE) & ~self.key.isnan()
 
     @cached_property
+    def inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self.cholesky)
+
+    @cached_property
     def precision(self) -> Tensor:
         """The diagonal of K⁻¹."""
-        return torch.cholesky_inverse(self.cholesky).diagonal().clone()
+        return self.inverse.diagonal()
 
     @cached_property
     def tolerates_float32(self) -> bool:
@@ -222,7 +230,9 @@ class ExactPosterior:
         """With another `residual`, `offset` or `scale`, and the same factorization."""
         other = replace(self, **changes)  # type: ignore[arg-type]
         kept = {name: value for name, value in vars(self).items() if name not in vars(other)}
-        other.__dict__.update({name: value for name, value in kept.items() if name != "alpha"})
+        other.__dict__.update(
+            {name: value for name, value in kept.items() if name not in ("alpha", "_weights")}
+        )
         return other
 
     def inflated(self, factor: float) -> Self:
@@ -242,7 +252,7 @@ class ExactPosterior:
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean at `m x d` points."""
-        parts = [self.cross(U) @ self.alpha for U in self._chunks(X)]
+        parts = [self._mean(self._at(U)) for U in self._chunks(X)]
         return self.offset + self.scale * torch.cat(parts)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -315,6 +325,24 @@ class ExactPosterior:
         Z = (U - self.centre) / self.lengthscale
         return _Points(Z, condition_key(U.detach()), self._features(U))
 
+    def _mean(self, points: _Points) -> Tensor:
+        """`cross` times α, term by term, which saves most passes over that matrix."""
+        smooth, _ = kernel_and_slope(self.kernel, points.Z, self.columns)
+        heights, own, main, constant = self._weights
+        mean = constant.addmv(smooth, heights).addmv(same_condition(points.key, self.key), own)
+        return mean if points.features is None else mean.addmv(points.features, main)
+
+    @cached_property
+    def _weights(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        alpha = self.alpha
+        main = alpha if self.features is None else alpha @ self.features
+        return (
+            self.outputscale * alpha,
+            self.tested_roughness * alpha,
+            main,
+            self.level * alpha.sum(),
+        )
+
     def _variance(self, features: Tensor | None) -> Tensor:
         main = 0.0 if features is None else features.square().sum(-1)
         return self.outputscale + self.level + main + self._roughness(features)
@@ -330,7 +358,10 @@ class ExactPosterior:
     def _kernel(self, rows: _Points, other: _Points, own: Tensor | float | None = None) -> Tensor:
         columns = self.columns if other.Z is self.Z else augment_columns(other.Z)
         smooth, _ = kernel_and_slope(self.kernel, rows.Z, columns)
-        roughness = self._roughness(other.features)[..., None, :]
+        tested = other.Z is self.Z
+        roughness = (
+            self.tested_roughness if tested else self._roughness(other.features)[..., None, :]
+        )
         rough = same_condition(rows.key, other.key) * (
             roughness if own is None else own * roughness
         )

@@ -8,13 +8,12 @@ layer's weight is common to all inputs, so that a few bad faces warn of the othe
 
 from __future__ import annotations
 
-from itertools import pairwise
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from bts_red.models.gp.priors import ByBreadth, LogNormal
 
@@ -33,6 +32,7 @@ BEND = LogNormal(1.0, 2.0)  # each input's factor on its waves
 # layers' variance as roughness. Else the worst corners, which no sum fits, would bend all the rest.
 _ERRATIC = 0.5
 _SHARED = 4  # parameters before those of each input
+LAYERS = 3  # the place of their variance among those
 
 
 def main_priors(dim: int) -> list[LogNormal | ByBreadth]:
@@ -48,78 +48,105 @@ def num_main(dim: int) -> int:
     return _SHARED + dim
 
 
-class MainEffects(NamedTuple):
-    """The waves' `frequency`, the layers' `rate` of decay, and the prior `sd` of each feature.
+def layers_at(depth: Tensor) -> Tensor:
+    """Their values at a `depth` that is zero on a face, and negative inside."""
+    return depth.clamp(-30, 0).exp_()
 
-    Attributes:
-        owner: `features x parameters`: how the log of each variance moves with each parameter.
-        variance: That of all lines and waves together, over the unit cube.
+
+class Basis(NamedTuple):
+    """The terms of one input, as functions of its distance from the middle of the range.
+
+    The waves are cosines and then sines of each `frequency`. A layer's depth is `start` plus its
+    `rate` times that distance.
     """
 
     frequency: Tensor
+    start: Tensor
     rate: Tensor
+
+    @classmethod
+    def of(cls, dim: int, device: torch.device) -> Basis:
+        parts = _frequencies(dim), np.tile(-0.5 / _DEPTHS, 2), np.append(-1 / _DEPTHS, 1 / _DEPTHS)
+        return cls._make(torch.from_numpy(part).to(device) for part in parts)
+
+    def terms(self, U: Tensor) -> Tensor:
+        """`... x features` at points of the unit cube: each input's, and then the common layers."""
+        line = U[..., None] - 0.5
+        angle, layers = line * self.frequency, layers_at(torch.addcmul(self.start, line, self.rate))
+        own = torch.cat([line, angle.cos(), angle.sin(), layers], -1)
+        return torch.cat([own.flatten(-2), layers.sum(-2)], -1)
+
+
+class Variances(NamedTuple):
+    """What the parameters of `main_priors` imply, on the host.
+
+    Attributes:
+        each: The prior variance of each term's weight.
+        erratic: For each term, the roughness that its square brings.
+        smooth: The variance of all lines and waves together, over the unit cube.
+        owner: `features x parameters`: how the log of `each` moves with the log of a parameter.
+    """
+
+    each: np.ndarray
+    erratic: np.ndarray
+    smooth: float
+    owner: np.ndarray
+
+    @classmethod
+    def of(cls, theta: np.ndarray) -> Variances:
+        (lines, waves, smoothness, layer), bend = np.exp(theta[:_SHARED]), np.exp(theta[_SHARED:])
+        dim, frequency = len(bend), _frequencies(len(bend))
+        decay = -smoothness * (np.concatenate([frequency, frequency]) - frequency[0])
+        share, layers = np.exp(decay) / np.exp(decay).sum(), 2 * len(_DEPTHS)
+        bends, shape = slice(1, -layers), (dim, 1 + len(decay) + layers)
+        each = np.full(math.prod(shape) + layers, layer)
+        owner = np.zeros((len(each), len(theta)))
+        variance, own = each[:-layers].reshape(shape), owner[:-layers].reshape(*shape, -1)
+        variance[:, 0], variance[:, bends] = (
+            12 * lines / dim,
+            2 * waves / dim * bend[:, None] * share,
+        )
+        own[:, 0, 0] = own[:, bends, 1] = own[:, -layers:, LAYERS] = owner[-layers:, LAYERS] = 1
+        own[:, bends, 2], own[:, bends, _SHARED:] = decay - share @ decay, np.eye(dim)[:, None]
+        return cls(each, _ERRATIC * each * owner[:, LAYERS], lines + waves * bend.mean(), owner)
+
+
+class MainEffects(NamedTuple):
+    """The terms of a `basis`, with the prior `sd` of each one's weight.
+
+    Attributes:
+        erratic: For each feature, the share of its square that is also roughness.
+        variance: That of all lines and waves together, over the unit cube.
+    """
+
+    basis: Basis
     sd: Tensor
-    owner: Tensor
-    variance: Tensor
+    erratic: Tensor
+    variance: float
 
     @classmethod
     def of(cls, theta: np.ndarray, device: torch.device) -> MainEffects:
         """From the logs of the parameters of `main_priors`."""
-        (lines, waves, smoothness, layer), bend = np.split(np.exp(theta), [_SHARED])
-        dim, frequency = len(bend), _FREQUENCIES[: max(_MOST_WAVES // len(bend), 1)]
-        decay = np.tile(-smoothness * (frequency - frequency[0]), 2)
-        share, layers = np.exp(decay) / np.exp(decay).sum(), 2 * len(_DEPTHS)
-        bends = slice(1, -layers)
-        variance = np.full((dim, 1 + len(decay) + layers), layer)
-        variance[:, 0], variance[:, bends] = (
-            12 * lines / dim,
-            2 * waves / dim * np.outer(bend, share),
-        )
-        owner = np.zeros((*variance.shape, len(theta)))
-        owner[:, 0, 0] = owner[:, bends, 1] = owner[:, -layers:, 3] = 1
-        owner[:, bends, 2], owner[:, bends, _SHARED:] = decay - share @ decay, np.eye(dim)[:, None]
-        parts = (
-            frequency,
-            -1 / _DEPTHS,
-            np.sqrt(np.append(variance, [layer] * layers)),
-            np.vstack([*owner, owner[0, -layers:]]),
-            np.array(lines + waves * bend.mean()),
-        )
-        return cls._make(torch.from_numpy(part).to(device) for part in parts)
-
-    def terms(self, U: Tensor) -> Tensor:
-        """`... x d x k`: each input's terms at `... x d` points of the unit cube."""
-        line, ends = U[..., None] - 0.5, torch.stack([U, 1 - U], -1).clamp(0, 1)
-        angle = line * self.frequency.to(U)
-        layers = (ends[..., None] * self.rate.to(U)).clamp_min(-30).exp().flatten(-2)
-        return torch.cat([line, angle.cos(), angle.sin(), layers], -1)
-
-    def slopes(self, U: Tensor, terms: Tensor) -> Tensor:
-        """The derivatives of those `terms`, each by its own input."""
-        size, inside = len(self.frequency), ((U >= 0) & (U <= 1))[..., None].to(U.dtype)
-        ends = 0, 1, 1 + size, 1 + 2 * size, None
-        line, cos, sin, layers = (terms[..., start:end] for start, end in pairwise(ends))
-        factor = torch.cat([-self.frequency, self.frequency, self.rate, -self.rate]).to(U)
-        return torch.cat([0 * line + 1, torch.cat([sin, cos, layers * inside], -1) * factor], -1)
+        each, erratic, smooth, _ = Variances.of(theta)
+        sd, erratic = (torch.from_numpy(part).to(device) for part in (each**0.5, erratic / each))
+        return cls(Basis.of(len(theta) - _SHARED, device), sd, erratic, float(smooth))
 
     def features(self, U: Tensor) -> Tensor:
         """`... x features`, whose products are the prior covariance."""
-        terms = self.terms(U)
-        common = terms[..., -2 * len(self.rate) :].sum(-2)
-        return torch.cat([terms.flatten(-2), common], -1) * self.sd.to(U)
-
-    @property
-    def of_layers(self) -> Tensor:
-        """1 for the parameter that is the layers' variance, and 0 for the others."""
-        return self.owner[-1]
+        return self.basis.terms(U) * self.sd
 
     def roughness(self, features: Tensor) -> Tensor:
         """What the layers add to it at points with these `features`."""
-        return _ERRATIC * features.square() @ (self.owner @ self.of_layers).to(features)
+        return features.square() @ self.erratic
 
-    def weights(self, of_features: Tensor) -> Tensor:
-        """`... x d x k` weights of the `terms`, from those of the `features`."""
-        smooth, layers = 1 + 2 * len(self.frequency), 2 * len(self.rate)
+    def weights(self, of_features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Those of each input's line, cosines, sines and layers, from those of the `features`."""
+        size, layers = len(self.basis.frequency), len(self.basis.rate)
         weights = of_features * self.sd
-        own = weights[..., :-layers].unflatten(-1, (-1, smooth + layers))
-        return own + pad(weights[..., None, -layers:], (smooth, 0))
+        own = weights[..., :-layers].unflatten(-1, (-1, 1 + 2 * size + layers))
+        cosines, sines = own[..., 1 : 1 + size], own[..., 1 + size : -layers]
+        return own[..., 0], cosines, sines, own[..., -layers:] + weights[..., None, -layers:]
+
+
+def _frequencies(dim: int) -> np.ndarray:
+    return _FREQUENCIES[: max(_MOST_WAVES // dim, 1)]

@@ -6,6 +6,8 @@ logs of the lengthscales, of a and of the nugget b; the constant c has a closed 
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,50 +18,84 @@ from bts_red._device import fetch
 from bts_red._random import subset
 from bts_red.models.gp.kernels import augment_columns, kernel_and_slope
 from bts_red.models.gp.newton import Evaluation
-from bts_red.models.gp.priors import Prior
+from bts_red.models.gp.priors import Hyper, Prior
 
 # Near zero the likelihood is flat in the log of a variance, so each starts where it matters.
 FIRST_VARIANCE = math.log(0.03)
 
 
-class Factorized(NamedTuple):
-    """The `inverse` of a K + level + diag(`diagonal`) at inputs `Z`, which are in lengthscales."""
+class Inputs(NamedTuple):
+    """What every evaluation needs of `n x d` inputs in the unit cube, about its middle.
 
-    Z: Tensor
+    `powers` is `(1 + 2d) x n`: ones, the inputs, and their squares. The others are views of it.
+    """
+
+    points: Tensor
+    powers: Tensor
+    linear: Tensor
+    rows: Tensor
+    squares: Tensor
+
+    @classmethod
+    def of(cls, U: Tensor) -> "Inputs":
+        points, dim = U - 0.5, U.shape[1]
+        powers = torch.cat([torch.ones_like(U[:, :1]), points, points.square()], 1).mT.contiguous()
+        return cls(points, powers, powers[: 1 + dim], powers[1 : 1 + dim], powers[1 + dim :])
+
+
+class Factorized(NamedTuple):
+    """The `inverse` of a K + `rest` + diag(`diagonal`), with the `kernel` K and its `slope`.
+
+    Attributes:
+        factors: Those that `terms` leaves for the host to apply, for each parameter of a K.
+    """
+
+    inputs: Inputs
+    kernel: Tensor
     slope: Tensor
+    factors: np.ndarray
     inverse: Tensor
-    log_determinant: Tensor
+    log_root: Tensor
     failed: Tensor
 
     @classmethod
     def of(
-        cls,
-        kernel: str,
-        Z: Tensor,
-        outputscale: Tensor,
-        diagonal: Tensor,
-        level: float = 0.0,
-        features: Tensor | None = None,
+        cls, name: str, inputs: Inputs, hyper: Hyper, diagonal: Tensor, rest: Tensor | None = None
     ) -> "Factorized":
-        K, slope = kernel_and_slope(kernel, Z, augment_columns(Z))
-        K = torch.addcmul(K.new_full((), level), K, outputscale)
-        K = K if features is None else K.addmm_(features, features.mT)
+        """It overwrites `rest`."""
+        shrink, outputscale = np.exp(-hyper.lengthscale), math.exp(hyper.outputscale)
+        Z = inputs.points * torch.from_numpy(shrink).to(diagonal.device)
+        kernel, slope = kernel_and_slope(name, Z, augment_columns(Z))
+        K = kernel * outputscale if rest is None else rest.add_(kernel, alpha=outputscale)
         K.diagonal().add_(diagonal)
         L, failed = torch.linalg.cholesky_ex(K.mT)
-        del K
-        return cls(Z, slope, torch.cholesky_inverse(L).mT, 2 * L.diagonal().log().sum(), failed)
+        factors = outputscale * np.append(shrink**2, 1.0)
+        inverse = torch.cholesky_inverse(L).mT
+        return cls(inputs, kernel, slope, factors, inverse, L.diagonal().log().sum(), failed)
 
-    def lengthscale_terms(self, alpha: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """K′ `alpha` and tr(`precision` K′) for each log lengthscale. It uses up `slope`.
+    def terms(self, alpha: Tensor, precision: Tensor) -> tuple[list[Tensor], Tensor]:
+        """For the logs of the lengthscales and of a: rows K′ `alpha`, and what `traces` reads.
 
-        K′ is slope ∘ (z - z')², so every product with it expands in powers of z.
+        A lengthscale's K′ is slope ∘ (z - z')², so every product with it expands in powers of the
+        inputs. It uses up `slope`.
         """
-        Z, dim = self.Z, self.Z.shape[1]
-        powers = torch.cat([torch.ones_like(Z[:, :1]), Z, Z.square()], 1)
-        sums = self.slope @ (powers * alpha[:, None]), self.slope.mul_(precision) @ powers
-        both = torch.stack(sums)
-        both = Z.square() * both[..., :1] - 2 * Z * both[..., 1 : 1 + dim] + both[..., 1 + dim :]
-        return both[0], both[1].sum(0)
+        inputs, dim = self.inputs, len(self.factors) - 1
+        sums = (inputs.powers * alpha) @ self.slope
+        level = sums[:1]
+        pushed = torch.addcmul(sums[1 + dim :], inputs.squares, level)
+        pushed = pushed.addcmul_(inputs.rows, sums[1 : 1 + dim], value=-2)
+        whole = None
+        if self.kernel is not self.slope:
+            level, whole = (self.kernel @ alpha)[None], self.kernel.mul_(precision).sum()
+        moments = (inputs.linear @ self.slope.mul_(precision)) @ inputs.powers.mT
+        if whole is not None:
+            moments[0, 0] = whole
+        return [pushed, level], moments
+
+    def traces(self, moments: np.ndarray) -> np.ndarray:
+        """tr(precision K′) for the same parameters."""
+        size = len(moments)
+        return np.append(2 * (moments[0, size:] - moments.diagonal()[1:]), moments[0, 0])
 
 
 @dataclass(frozen=True)
@@ -85,26 +121,43 @@ class MarginalLikelihood:
         names = ("U", "y", "noise", "nugget_weight")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
+    @cached_property
+    def _inputs(self) -> Inputs:
+        return Inputs.of(self.U)
+
+    @cached_property
+    def _targets(self) -> Tensor:
+        return torch.stack([torch.ones_like(self.y), self.y])
+
     def __call__(self, theta: np.ndarray) -> Evaluation:
-        scales, dim = torch.from_numpy(np.exp(theta)).to(self.U.device), self.U.shape[1]
-        outputscale, nugget = scales[dim], scales[dim + 1] * self.nugget_weight
-        diagonal = self.noise + nugget
-        K = Factorized.of(self.kernel, (self.U - 0.5) / scales[:dim], outputscale, diagonal)
-        to_ones, to_y = K.inverse.sum(1), K.inverse @ self.y
-        constant = to_y.sum() / to_ones.sum()
-        residual, alpha = self.y - constant, to_y - constant * to_ones
+        hyper = Hyper.of(theta, self.U.shape[1])
+        nugget = math.exp(hyper.nugget)
+        diagonal = self.noise.add(self.nugget_weight, alpha=nugget)
+        K = Factorized.of(self.kernel, self._inputs, hyper, diagonal)
+        solved = self._targets @ K.inverse
+        to_ones, sums = solved[0], solved.sum(1)
+        constant = sums[1] / sums[0]
+        alpha = torch.addcmul(solved[1], constant, to_ones, value=-1)
 
         # For each parameter, the covariance's derivative times α, and its trace with the inverse.
-        pushed, traces = K.lengthscale_terms(alpha, K.inverse)
-        scaled = torch.stack([residual - diagonal * alpha, nugget * alpha], 1)
-        pushed, own = torch.cat([outputscale * pushed, scaled], 1), K.inverse.diagonal()
-        scale_traces = torch.stack([len(own) - own @ diagonal, own @ nugget])
-        along = to_ones @ pushed
-        twice = fetch(
-            loss=K.log_determinant + residual @ alpha,
-            gradient=torch.cat([outputscale * traces, scale_traces]) - alpha @ pushed,
-            information=pushed.T @ (K.inverse @ pushed) - along.outer(along) / to_ones.sum(),
+        pushed, moments = K.terms(alpha, K.inverse)
+        rows = torch.cat([*pushed, (self.nugget_weight * alpha)[None], self._targets])
+        host = fetch(
+            log_root=K.log_root,
+            moments=moments,
+            own=K.inverse.diagonal() @ self.nugget_weight,
+            products=(rows @ K.inverse) @ rows.mT,
+            along=rows @ alpha,
             failed=K.failed,
             constant=constant,
         )
-        return Evaluation.of(theta, self.prior, twice)._replace(constant=float(twice.constant))
+        factors, products, ones = np.append(K.factors, nugget), host.products, host.products[-2]
+        with np.errstate(all="ignore"):  # a factor that failed leaves nonsense
+            information = products[:-2, :-2] - np.outer(ones[:-2], ones[:-2]) / ones[-2]
+            twice = SimpleNamespace(
+                loss=2 * host.log_root + host.along[-1] - host.constant * host.along[-2],
+                gradient=factors * (np.append(K.traces(host.moments), host.own) - host.along[:-2]),
+                information=information * np.outer(factors, factors),
+                failed=host.failed,
+            )
+        return Evaluation.of(theta, self.prior, twice)._replace(constant=float(host.constant))

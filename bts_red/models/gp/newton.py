@@ -69,30 +69,36 @@ def minimize(
     warm: np.ndarray | None = None,
     restart: bool = True,
     tolerance: float = PRECISE,
+    held: np.ndarray | None = None,
 ) -> Evaluation:
-    """The best optimum found from `warm` or a default start and, with `restart`, from others."""
-    objective = objective.on_at_most(MAX_FITTED)
+    """The best optimum found from `warm` or a default start and, with `restart`, from others.
+
+    The parameters in the mask `held` stay where they start.
+    """
+    objective, free = objective.on_at_most(MAX_FITTED), objective.prior.free
+    free = free if held is None else free[:, ~free[held].any(0)]
     (size, dim), default = objective.U.shape, objective.start
     if warm is None and size >= 2 * _FIRST_FITTED:  # most of the way can be gone on few rows
-        default = _descend(objective.on_at_most(_FIRST_FITTED), default, ROUGH).theta
+        default = _descend(objective.on_at_most(_FIRST_FITTED), free, default, ROUGH).theta
     starts = [default if warm is None else warm]
     if restart and size < _RESTART_BELOW and dim <= _RESTART_DIMENSIONS:
         starts.append(default - _MAX_STEP * (np.arange(len(default)) < dim))
         if warm is not None:
             starts.append(default)
-    results = [_descend(objective, start, tolerance) for start in starts]
+    results = [_descend(objective, free, start, tolerance) for start in starts]
     # Equal optima differ by rounding alone; the earliest wins so that the choice is stable.
     lowest = min(result.loss for result in results)
     if math.isinf(lowest):
         if warm is not None:
-            return minimize(objective)
+            return minimize(objective, held=held)
         raise ModelFittingError(f"The covariance of the {size} conditions cannot be factorized.")
     return next(result for result in results if result.loss <= lowest + 10 * tolerance)
 
 
-def _descend(objective: Objective, start: np.ndarray, tolerance: float) -> Evaluation:
-    """The nearest optimum along the prior's free directions."""
-    free = objective.prior.free
+def _descend(
+    objective: Objective, free: np.ndarray, start: np.ndarray, tolerance: float
+) -> Evaluation:
+    """The nearest optimum along the `free` directions."""
     held = start * ~free.any(1)
 
     def along_free(position: np.ndarray) -> Evaluation:

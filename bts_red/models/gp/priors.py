@@ -60,10 +60,6 @@ class Prior(NamedTuple):
     width: np.ndarray
     free: np.ndarray
 
-    def holding(self, held: np.ndarray) -> Prior:
-        """With the parameters in the mask `held` left where a search starts."""
-        return self._replace(free=self.free[:, ~self.free[held].any(0)])
-
 
 class ByBreadth(NamedTuple):
     """A prior that goes from `few` in two dimensions to `many` in six."""

@@ -51,7 +51,7 @@ class Sweep:
     ) -> Sweep:
         cells, parameters = Linearized.of(evidence, family, working), start.parameters
         noise = fit_noise(evidence, family, working, cells, start.noise, effort)
-        objective = _objective(evidence, cells, noise)
+        objective = _objective(evidence, cells, noise).on_at_most(MAX_FITTED)
         if effort is not Effort.NONE:
             parameters = _search(objective, parameters, effort, keep_kernel, noise.level_is_free)
         assert parameters is not None
@@ -140,7 +140,7 @@ class Sweep:
         squares = self.solution.cell_alpha.square() / self.solution.cell_precision
         kurtosis = (self.cells.sums.n > 0).sum() * squares.square().sum() / squares.sum().square()
         misfit = float((kurtosis / 3).nan_to_num().clamp(1, _MOST_KURTOSIS / 3)) ** 0.5
-        return misfit * self.objective.on_at_most(MAX_FITTED).inflation(self.parameters.theta)
+        return misfit * self.objective.inflation(self.parameters.theta)
 
     @cached_property
     def level_doubt(self) -> float:
@@ -205,9 +205,10 @@ def _search(
     held[: dim + 1] = held[dim + 2 : noise] = keep_kernel
     held[noise] = not free_noise
     best = minimize(
-        replace(objective, prior=objective.prior.holding(held)),
+        objective,
         warm=first.theta if start is not None or keep_kernel else None,
         restart=effort is Effort.FIRST and not keep_kernel,
         tolerance=ROUGH if effort is Effort.FIRST else CLOSE,
+        held=held,
     )
     return Parameters.of(best.theta, dim, terms)
