@@ -14,7 +14,7 @@ class Sums(NamedTuple):
     squares: Tensor
     dof: Tensor  # n - 1, unless a summary came without a variance
 
-    def at(self, rows: Tensor) -> "Sums":
+    def at(self, rows: Tensor | slice) -> "Sums":
         return Sums._make(column[rows] for column in self)
 
 

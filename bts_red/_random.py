@@ -1,5 +1,7 @@
 """Random numbers that leave the global state alone and mean the same on every device."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -38,4 +40,9 @@ class Stream:
 
 def subset(size: int, count: int, device: torch.device) -> Tensor:
     """Up to `count` of `size` indices, in order: scattered, and always the same ones."""
-    return torch.from_numpy(np.sort(np.random.default_rng(0).permutation(size)[:count])).to(device)
+    return torch.from_numpy(_scattered(size, count).copy()).to(device)
+
+
+@lru_cache(maxsize=8)
+def _scattered(size: int, count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).permutation(size)[:count])

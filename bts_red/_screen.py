@@ -77,5 +77,7 @@ def _contradicted(group: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _middle(group: np.ndarray, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ordered, start = y[np.lexsort((y, group))], np.cumsum(size) - size
+    by_value, start = y.argsort(), np.cumsum(size) - size
+    small = group[by_value].astype(np.min_scalar_type(len(size)))  # which NumPy sorts by radix
+    ordered = y[by_value[small.argsort(kind="stable")]]
     return ordered[start + (size - 1) // 2], ordered[start + size // 2]

@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from botorch.exceptions.errors import InfeasibilityError
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -149,21 +151,25 @@ def potential_gain(
     """How much better than the recommendation any condition of the domain is likely to be, at most.
 
     It is in the units of h or, for several objectives, a share of the front's extent. Stop when it
-    is less than a round is worth. The arguments are those of `recommend` and
-    `gen_replicated_batch`.
+    is less than a round is worth. It is measured from the best tested condition that meets the
+    constraints on the inputs. The arguments are those of `recommend` and `gen_replicated_batch`.
 
     Example:
         >>> done = potential_gain(model, bounds=bounds) < 0.05
     """
     goal = Goal(omega, maximize, probability=probability)
-    standing = _standing(model, noise, goal, "posterior", objective, constraints, max_sd)
+    beliefs = beliefs_of(model, noise)
     cuts = (
         fixed_features,
         inequality_constraints,
         equality_constraints,
         nonlinear_inequality_constraints,
     )
-    return gain.potential_gain(standing, make_domain(bounds, choices, *cuts, like=standing.X), seed)
+    domain, allowed = make_domain(bounds, choices, *cuts, like=beliefs.X), None
+    with suppress(InfeasibilityError):  # then there is no other to measure from
+        allowed = make_domain(None, beliefs.X, *cuts).contains(beliefs.X.double()).cpu().numpy()
+    goal = make_goal(goal, beliefs, objective, constraints, max_sd)
+    return gain.potential_gain(Standing.of(beliefs, goal, allowed=allowed), domain, seed)
 
 
 def _standing(

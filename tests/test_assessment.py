@@ -49,7 +49,7 @@ def test_the_interval_holds_at_a_winner_picked_from_many_equals():
 
 def test_the_potential_gain_bounds_the_regret_and_shrinks():
     gains = []
-    for rounds in (1, 6):
+    for rounds in (1, 8):
         model, _, _ = search(rounds=rounds)
         gains.append(potential_gain(model, bounds=cube(2)))
         assert gains[-1] >= -bowl(recommend(model).X)

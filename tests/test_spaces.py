@@ -63,8 +63,6 @@ def test_rules_hold_beside_linear_ones_and_on_choices():
     assert_close(X.sum(1), torch.ones(len(X)).double())
     listed = gen_replicated_batch(model, allocator, choices=uniform(99, 3), seed=0, **rule(ball)).X
     assert torch.cat([X, listed]).square().sum(1).max() <= 0.6
-    gains = [potential_gain(model, bounds=cube(3), **more) for more in ({}, rule(ball))]
-    assert gains[1] < gains[0]
 
 
 def test_a_tiny_region_is_found_and_an_empty_one_is_refused():
@@ -110,35 +108,22 @@ def test_a_batch_never_overspends_and_leaves_less_than_a_run(budget, setup, n_mi
 
 
 def test_of_two_ways_to_learn_the_same_the_cheap_one_is_taken():
-    model = fit(*simulate(uniform(30, 2), 2, lambda X: -4 * (X[:, 1] - 0.5) ** 2, lambda X: 0.3))
-    share = []
-    for cost_fn in (price, lambda X: price(1 - X)):
-        batch = gen_replicated_batch(
-            model, ReplicationAllocator(40, cost_fn=cost_fn), bounds=cube(2), seed=0
-        )
-        share.append(batch.n.double() @ batch.X[:, 0] / batch.n.sum())
-    assert share[0] + 0.3 < share[1]
-
-
-@pytest.mark.parametrize(
-    ("cost_fn", "message"),
-    [
-        (lambda X: X[:, 0] - 0.5, "`cost_fn` must return positive, finite costs"),
-        (lambda X: X, "`cost_fn` must return one cost for each"),
-        (lambda X: 11 + X[:, 0], "`budget` of 10 buys no run"),
-        (lambda X: 1e-6, "past the limit of 100,000"),
-    ],
-)
-def test_costs_that_cannot_work_are_refused(cost_fn, message):
-    with pytest.raises(ValueError, match=message):
-        gen_initial_batch(ReplicationAllocator(10, cost_fn=cost_fn), bounds=cube(2))
+    share = torch.zeros(2)
+    for seed in range(4):
+        X = uniform(30, 2, seed=seed)
+        model = fit(*simulate(X, 2, lambda X: -4 * (X[:, 1] - 0.5) ** 2, lambda X: 0.3, seed))
+        for side, cost_fn in enumerate((price, lambda X: price(1 - X))):
+            allocator = ReplicationAllocator(40, cost_fn=cost_fn)
+            batch = gen_replicated_batch(model, allocator, bounds=cube(2), seed=0)
+            share[side] += batch.n.double() @ batch.X[:, 0] / batch.n.sum() / 4
+    assert share[0] + 0.2 < share[1]
 
 
 def responses():
     """Their ratio is highest at x = 0.5."""
     curves = (lambda X: 0.1 + 4 * X[:, 0], lambda X: 1.05 + 4 * X[:, 0] ** 2)
     return ModelList(
-        *(fit(*simulate(line(21), 3, f, lambda X: 0.05, j)) for j, f in enumerate(curves))
+        *(fit(*simulate(line(21), 3, f, lambda X: 0.02, j)) for j, f in enumerate(curves))
     )
 
 
@@ -200,3 +185,11 @@ def test_lengthscales_are_in_the_units_of_the_inputs():
     assert_close(
         large.covar_module.lengthscale, 1000 * small.covar_module.lengthscale, rtol=1e-3, atol=0
     )
+
+
+def test_the_gain_is_measured_from_the_best_result_that_keeps_the_rules():
+    X = tensor([[0], [0.1], [0.2], [0.8], [0.9], [1]])
+    model = fit(*simulate(X, f=lambda X: 10 * X[:, 0], sd=lambda X: 0.05))
+    rule = {"nonlinear_inequality_constraints": [(lambda x: 0.25 - x[..., 0] ** 2, True)]}
+    assert 2.5 < potential_gain(model, bounds=cube(1), **rule) < 5
+    assert recommend(model, constraints=[lambda Y, X: X[..., 0] ** 2 - 0.25]).X == 0.2

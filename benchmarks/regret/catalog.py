@@ -91,8 +91,8 @@ _BY_KIND = {
     **dict.fromkeys(SPOILERS, ("ours", "ts_1", "qlognei_5")),
 }
 # The share of the seeds that each method gets on ranges, where runs take longer.
-_ON_RANGES = {"ours": 1, "pybads": 1, "astro_df": 1, "ours_1": 0.5}
-_ON_RANGES |= dict.fromkeys(("ts_1", "paper_0.3", "cmaes_1", "cmaes_5", "random", "ax_5"), 0.25)
+_ON_RANGES = {"ours": 1, "pybads": 1, "astro_df": 1, "ours_1": 0.5, "ax_5": 0.125}
+_ON_RANGES |= dict.fromkeys(("ts_1", "paper_0.3", "cmaes_1", "cmaes_5", "random"), 0.25)
 # On a clean table a few runs hold most of the regret, so ±10% takes several times the seeds.
 _HEADLINE, _HEADLINE_SEEDS = ("ours", "paper_0.3", "ts_1", "qlognei_5"), 4
 IN_THE_PAPER = ["lunar_lander", "robot_pushing"]

@@ -137,11 +137,18 @@ class BTSREDNode(WeightedNode):
         if metric is not None:
             targets = Targets({metric: {metric: 1.0}}, {metric: True})
         observations = {name: results.observations(w) for name, w in targets.responses.items()}
+        tested = {o.condition for rows in observations.values() for o in rows}
+        remarks = [
+            f"The arm {translation.space.describe(condition)} was abandoned, so it is not run "
+            "again. Its earlier results still count."
+            for condition in dict.fromkeys(translation.abandoned())
+            if condition in tested
+        ]
         # As text, because the variance of a single replicate is NaN.
-        slot, key = metric or "", repr((translation.key, observations))
+        slot, key = metric or "", repr((translation.key, observations, remarks))
         if self._studies.get(slot, [None])[0] != key:
             design = Design(translation.space, targets, self._options)
-            self._studies[slot] = key, Study(design, observations, self._device)
+            self._studies[slot] = key, Study(design, observations, self._device, remarks)
             results.warn_of_tiny_metrics()
         return self._studies[slot][1]
 

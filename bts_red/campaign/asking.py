@@ -62,3 +62,23 @@ def plan_round(
         for note in planned.notes:
             logging.getLogger("bts_red").warning(note)
         return work
+
+
+def outdated(state: State) -> list[Record]:
+    """Pending runs that an amendment has put outside the space. Controls may lie there."""
+    if not state.pending or not any(kind == "amend" for _, kind, _ in state.transaction.changes()):
+        return []
+    from bts_red.study.encoding import Encoding
+
+    space, controls = state.design.space, state.design.controls
+    conditions = [space.settled(record.condition) for record in state.pending]
+    return [
+        record
+        for record, condition, allowed in zip(
+            state.pending, conditions, Encoding(space).allows(conditions)
+        )
+        if not allowed
+        and all(
+            c.condition(space, dict(zip(space.names, condition))) != condition for c in controls
+        )
+    ]

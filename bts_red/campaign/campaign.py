@@ -17,8 +17,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bts_red._checks import InputError, check_integer, check_number, check_option
+from bts_red._words import counted, listed
 from bts_red.campaign import amending, views
-from bts_red.campaign.asking import plan_round
+from bts_red.campaign.asking import outdated, plan_round
 from bts_red.campaign.evaluation import Outcome
 from bts_red.campaign.journal import Journal, State
 from bts_red.campaign.lines import read_lines
@@ -230,6 +231,12 @@ class Campaign:
                 _check_feasible(settings)
                 state.transaction.save_settings(settings)
                 state.transaction.add_change("amend", differences)
+        with self._journal.open() as state:
+            if differences and (stale := outdated(state)):
+                logging.getLogger("bts_red").warning(
+                    f"The settings no longer allow {counted(len(stale), 'pending run')}: "
+                    f"{listed([r.id for r in stale], separator=', ')}. Results can still be told."
+                )
 
     def exclude(
         self, ids: Iterable[str] | str, *, reason: str | None = None, undo: bool = False
@@ -331,7 +338,8 @@ class Campaign:
 
         Each result is stored as it arrives, so the same call resumes after an interruption. An
         exception, a timeout or the death of its process fails that replicate. A round that fails
-        whole raises a `RuntimeError`, and does not count.
+        whole raises a `RuntimeError`, and does not count. Pending work that the settings no longer
+        allow is discarded.
 
         Args:
             objective: Takes a dict of factor values, and a `seed` if it has a parameter of that
@@ -347,8 +355,10 @@ class Campaign:
         check_integer("rounds", rounds)
         timeout = None if timeout is None else check_number("timeout", timeout, above=True)
         tolerance = None if tolerance is None else check_number("tolerance", tolerance)
-        with self._journal.open() as state:
-            work = state.pending
+        with self._journal.open(write=True) as state:
+            stale = outdated(state)
+            state.transaction.save([record._replace(status="discarded") for record in stale])
+            work = [record for record in state.pending if record not in stale]
         with Runner(objective, executor, timeout) as runner:
             while work or (done := len(self._successful_rounds())) < rounds:
                 if (
@@ -386,7 +396,7 @@ class Campaign:
             or self._cached[0] is not state.design
             or self._cached[1] != results
         ):
-            remarks = unused_notes(results, state.design.targets, state.columns)
+            remarks = unused_notes(results, state.design, state.columns)
             study = Study(state.design, state.observations, self._device, remarks)
             self._cached = state.design, results, study
         return self._cached[2]

@@ -176,7 +176,11 @@ def _guess(
     doubts = [f"the plates that await results are {listed(waiting, 20, ', ') or 'none'}"]
     doubts *= told.count(None) != len(unseen)
     for grid in (grid for grid, name in zip(grids, told) if name is None):
-        if grid.plate in stored and grid.plate not in waiting and _is_open(stored[grid.plate]):
+        if (
+            (title := grid.plate or "") in stored
+            and title not in waiting
+            and _is_open(stored[title])
+        ):
             doubts.append(f"plate {grid.plate} has no such results either")
         alike = [name for name, values in stored.items() if _is_reread(values, grid)]
         doubts += [f"the grid {grid} is much like what was told for plate {name}" for name in alike]

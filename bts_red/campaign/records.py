@@ -132,16 +132,20 @@ def observations_of(
     return observations
 
 
-def unused_notes(records: Iterable[Record], targets: Targets, columns: Sequence[str]) -> list[str]:
-    """Of the values that are stored, not excluded, and yet in no response."""
+def unused_notes(records: Iterable[Record], design: Design, columns: Sequence[str]) -> list[str]:
+    """Of the values that are stored, not excluded, and yet in no response or condition."""
+    targets, space = design.targets, design.space
     responses = [
         [(columns.index(c), w) for c, w in each.items()] for each in targets.responses.values()
     ]
-    unused = Counter[str]()
+    unused, idle = Counter[str](), Counter[str]()
     for record in (record for record in records if record.counts):
         used = {j for terms in responses if _total(record, terms) is not None for j, _ in terms}
         for j, value in enumerate(record.response or ()):
             unused[columns[j]] += value is not None and j not in used
+        settled = space.settled(record.condition) if space.parents else ()
+        for name, told, value in zip(space.names, record.condition, settled):
+            idle[name] += told is not None and value is None
     return [
         f"Stored but not used: {counted(count, 'value')} of {name}, "
         + (
@@ -150,6 +154,10 @@ def unused_notes(records: Iterable[Record], targets: Targets, columns: Sequence[
             else "which is no longer an objective or under a limit."
         )
         for name, count in (+unused).items()
+    ] + [
+        f"Stored but not used: {counted(count, 'value')} of {name}, in runs to which it does not "
+        "apply. Runs that differ only in it count as one condition."
+        for name, count in (+idle).items()
     ]
 
 

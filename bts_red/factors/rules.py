@@ -1,13 +1,14 @@
 """A space's constraints, sorted by how a search can keep to them."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from bts_red._checks import InputError, check_integer, check_number
+from bts_red.factors.conditional import Parents, can_meet
 from bts_red.factors.factor import Factor
 from bts_red.factors.formula import MAX_LENGTH, Comparison, Formula, parse_comparisons
 from bts_red.tables.cells import find
@@ -23,13 +24,11 @@ class Rules:
         inequalities: The linear ones, in BoTorch's format.
         equalities: Likewise.
         sparse: The factors of which only some may be other than zero, and how many.
-        curved: All others, and those that name a `conditional` factor.
+        curved: All others, and those that name a factor with `parents`.
     """
 
-    def __init__(
-        self, given: Sequence[Any], factors: Sequence[Factor], conditional: Collection[int]
-    ) -> None:
-        self._factors, self._conditional = factors, set(conditional)
+    def __init__(self, given: Sequence[Any], factors: Sequence[Factor], parents: Parents) -> None:
+        self._factors, self._parents, self._conditional = factors, parents, set(parents)
         self._names = [factor.name for factor in factors]
         self.inequalities: list[Any] = []
         self.equalities: list[Any] = []
@@ -63,6 +62,11 @@ class Rules:
         difference, size = comparison.difference, len(self._factors)
         if not difference.factors:
             raise InputError(f"`constraints` has {given!r}, which names no factor.")
+        if not can_meet(difference.factors, self._parents):
+            raise InputError(
+                f"`constraints` has {given!r}, whose factors never all apply to one run, so it "
+                "would hold nothing back. Give a rule for each branch."
+            )
         if difference.degree > 1 or difference.factors & self._conditional:
             if comparison.kind == "=":
                 raise InputError(

@@ -1,5 +1,6 @@
 """Factors, with the constraints and candidates that limit their combinations."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from types import ModuleType
@@ -86,15 +87,14 @@ class Space:
         return np.column_stack([axis.share(values) for axis, values in zip(self.axes, columns)])
 
     def applies(self, numbers: Any, library: ModuleType = np) -> Any:
-        """Which factors apply, for `... x k` numbers that lie on their levels."""
+        """Which factors apply at `... x k` numbers."""
         columns = [library.ones_like(numbers[..., 0]) > 0] * len(self.factors)
         for child, parents in self.parents.items():
-            for j, values in parents.items():
-                gaps = [abs(numbers[..., j] - self.factors[j].number(value)) for value in values]
-                reach = 1e-9 * abs(numbers[..., j])
-                columns[child] = (
-                    columns[child] & columns[j] & (reduce(library.minimum, gaps) <= reach)
-                )
+            for j, spans in parents.items():
+                within = [
+                    (low <= numbers[..., j]) & (numbers[..., j] < high) for low, high in spans
+                ]
+                columns[child] = columns[child] & columns[j] & reduce(operator.or_, within)
         return library.stack(columns, -1)
 
     def settled(self, condition: Condition) -> Condition:
@@ -107,7 +107,7 @@ class Space:
         return [
             name
             for j, name in enumerate(self.names)
-            if values[j] is None and all(values[i] in v for i, v in self.parents.get(j, {}).items())
+            if values[j] is None and self._has_parents(j, values)
         ]
 
     def holding(self, condition: Condition, held: Mapping[str, Any]) -> Condition:
@@ -120,10 +120,16 @@ class Space:
         return np.asarray((self.rules.slack(numbers, self.applies(numbers)) >= 0).all(-1))
 
     def _applying(self, values: list[Any]) -> Condition:
-        for child, parents in self.parents.items():
-            if not all(values[j] in v for j, v in parents.items()):
-                values[child] = None
+        for child in self.parents:
+            values[child] = values[child] if self._has_parents(child, values) else None
         return tuple(values)
+
+    def _has_parents(self, child: int, values: Sequence[Any]) -> bool:
+        return all(
+            values[j] is not None
+            and any(low <= self.factors[j].number(values[j]) < high for low, high in spans)
+            for j, spans in self.parents.get(child, {}).items()
+        )
 
     def _checked(self, candidate: Condition) -> Condition:
         for name in self.lacking(self.settled(candidate)):

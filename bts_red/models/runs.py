@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,7 @@ class Runs:
     labels: Tensor
     in_one_block: bool
     details: Details
+    _last: list[tuple[Tensor, tuple[Sums, Sums]]] = field(default_factory=list, init=False)
 
     @classmethod
     def of(cls, data: ReplicateData, blocks: bool = True) -> Runs:
@@ -102,16 +103,23 @@ class Runs:
 
     def by_cell(self, trust: Tensor) -> Sums:
         """The sums of each cell, in which each row counts by its `trust`, from 0 to 1."""
-        return self._pool(trust, self.cell, len(self.condition))
+        return self._pooled(trust)[0]
 
     def by_condition(self, trust: Tensor) -> Sums:
-        return self._pool(trust, self.group, len(self.X))
+        return self._pooled(trust)[1]
 
-    def _pool(self, trust: Tensor, group: Tensor, size: int) -> Sums:
-        n, mean, squares, dof = self.sums
-        kept = trust.nonzero()[:, 0]  # the others may be large enough to ruin any sum
-        weighted = Sums(trust * n, mean, trust * squares, trust * (dof + 1) - 1)
-        return pool(weighted.at(kept), group[kept], size)
+    def _pooled(self, trust: Tensor) -> tuple[Sums, Sums]:
+        """A sweep asks many times with one `trust`, so the last answer is kept."""
+        if not self._last or self._last[0][0] is not trust:
+            kept = trust.nonzero()[:, 0]  # the others may be large enough to ruin any sum
+            rows = slice(None) if len(kept) == len(trust) else kept
+            (n, mean, squares, dof), weight = self.sums.at(rows), trust[rows]
+            weighted = Sums(weight * n, mean, weight * squares, weight * (dof + 1) - 1)
+            cells = conditions = pool(weighted, self.cell[rows], len(self.condition))
+            if len(self.condition) > len(self.X):
+                conditions = pool(weighted, self.group[rows], len(self.X))
+            self._last[:] = [(trust, (cells, conditions))]
+        return self._last[0][1]
 
 
 def _set_apart(cell: Tensor, y: Tensor, details: Details) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,7 +10,7 @@ from bts_red.batch import ReplicateBatch
 from bts_red.domains.domain import Domain
 from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
-from bts_red.planning.prices import Prices, priced
+from bts_red.planning.prices import Prices, affordable, priced
 
 _MAX_CONDITIONS = 1000  # past this, a larger budget buys replicates
 # Runs for each condition. Spread finds the good region sooner than repeats do, and a fifth of the
@@ -34,6 +34,7 @@ def plan_initial_round(
     stream = Stream(seed, 2**31 + repeat, domain.bounds.device)
     span = domain.bounds[1] - domain.bounds[0]
     allocator, prices = priced(allocator, domain)
+    domain = affordable(domain, allocator, prices)
     ledger = Ledger.open(allocator, domain.resolution * span, prices, barred)
     n: float = ledger.n_min
     if num_conditions is None:

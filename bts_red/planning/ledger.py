@@ -144,7 +144,8 @@ class Ledger:
         What is left goes by `shares`, or else in proportion to the counts so far.
         """
         if not self.counts:
-            raise InputError("No condition that may be run was found within the `budget`.")
+            others = "" if self.barred is None else ", other than abandoned ones,"
+            raise InputError(f"No condition{others} was found that the `budget` can pay for.")
         self._spend_the_rest(shares or list(self.counts))
         X = torch.tensor(self.X, dtype=domain.dtype).to(domain.bounds.device)
         n = torch.tensor(self.counts, dtype=torch.long).to(X.device)

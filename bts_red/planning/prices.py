@@ -10,6 +10,7 @@ from torch import Tensor
 from bts_red._checks import InputError
 from bts_red._random import Stream
 from bts_red.domains.domain import Domain
+from bts_red.domains.ruled import cut
 from bts_red.planning.budget import MAX_BUDGET, Budget
 
 _SURVEY = 512
@@ -20,6 +21,7 @@ class Prices:
 
     Attributes:
         least: The lowest price among those.
+        most: The highest.
         harmonic: Their harmonic mean.
     """
 
@@ -27,7 +29,7 @@ class Prices:
         self._cost_fn, self._like, self._known = cost_fn, X, dict[bytes, float]()
         costs = self._costs(X)
         self.unit = float(np.exp(np.log(costs).mean()))
-        self.least = float(costs.min() / self.unit)
+        self.least, self.most = float(costs.min() / self.unit), float(costs.max() / self.unit)
         self.harmonic = float(1 / (self.unit / costs).mean())
 
     def __call__(self, X: np.ndarray) -> np.ndarray:
@@ -39,7 +41,7 @@ class Prices:
 
     def at(self, X: Tensor) -> Tensor:
         """At `... x d` points on the device, unchecked."""
-        flat = X.reshape(-1, X.shape[-1]).to(self._like)
+        flat = X.detach().reshape(-1, X.shape[-1]).to(self._like)
         costs = torch.as_tensor(self._cost_fn(flat), dtype=torch.float64).to(X.device)
         if costs.shape not in ((), (len(flat),), (len(flat), 1)):
             raise InputError(
@@ -79,3 +81,11 @@ def priced(budget: Budget, where: Domain | Tensor) -> tuple[Budget, Prices | Non
     return replace(
         budget, budget=total / prices.unit, setup_cost=budget.setup_cost / prices.unit
     ), prices
+
+
+def affordable(domain: Domain, budget: Budget, prices: Prices | None) -> Domain:
+    """The conditions that one round can pay for, given what `priced` returned."""
+    most = (budget.budget - budget.setup_cost) / (budget.n_min or 1)
+    if prices is None or 2 * prices.most < most:  # the survey may have missed the dearest
+        return domain
+    return cut(domain, lambda X: (most * prices.unit - prices.at(X))[..., None], "the `budget`")

@@ -16,7 +16,7 @@ from bts_red.models.likelihood.noise import KnownNoise
 from bts_red.planning.budget import Budget
 from bts_red.planning.leaders import book_anchors, book_reruns
 from bts_red.planning.ledger import Ledger
-from bts_red.planning.prices import Prices, priced
+from bts_red.planning.prices import Prices, affordable, priced
 from bts_red.planning.rule import Rule
 from bts_red.planning.scouts import book_scouts
 from bts_red.planning.search import Search
@@ -47,6 +47,7 @@ def plan_round(
     """Book what is owed or must be rerun, then the best of a shortlist, and fill the round."""
     beliefs, number = beliefs.expecting(X_pending), next_round(previous)
     stream, (budget, prices) = Stream(seed, number, beliefs.X.device), priced(budget, domain)
+    domain = affordable(domain, budget, prices)
     known = any(isinstance(belief.noise, KnownNoise) for belief in beliefs.each)
     rule = Rule(budget, beliefs, goal, domain.dtype, domain.survey(stream) if known else None)
     ledger = _open_ledger(budget, beliefs, domain, previous, prices, barred, goal.omega < 1)

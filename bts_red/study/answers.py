@@ -17,7 +17,9 @@ from bts_red.assessment import gain
 from bts_red.assessment.standing import MOSTLY, Standing
 from bts_red.factors.space import Condition
 from bts_red.models.draws import joint_draws
+from bts_red.planning.prices import affordable, priced
 from bts_red.planning.thompson import maximize_paths
+from bts_red.study.rounds import with_cost
 from bts_red.study.study import Study
 from bts_red.tables.layout import with_columns
 
@@ -103,7 +105,9 @@ class Answer(NamedTuple):
     def potential_gain(self) -> float:
         if self._unjudged:
             return np.inf
-        domain = self.study.encoding.domain(self.held)
+        study, domain = self.study, self.study.encoding.domain(self.held)
+        budget = with_cost(study, study.design.budget(held=self.held)[0])
+        domain = affordable(domain, *priced(budget, domain))
         return gain.potential_gain(self.standing, domain, self.study.options.seed)
 
     @torch.no_grad()
@@ -128,6 +132,11 @@ class Answer(NamedTuple):
         if self._unjudged:
             names = listed([repr(name) for name in self._unjudged], separator=", ")
             cautions.append(f"There is no result for {names} yet, so its limit was not judged.")
+        if self.tested and not self.study.encoding.allows([self.best])[0]:
+            cautions.append(
+                "No tested condition is among those that the settings allow, so the one shown is "
+                "not either. For a prediction within them, hold a factor with `fixed`."
+            )
         if not standing.eligible.any():
             cautions.append(
                 f"No tested condition meets the limits ({targets.describe_limits()}) with "

@@ -32,6 +32,8 @@ def test_an_abandoned_arm_is_never_run_again():
             else:
                 complete_replicates(client, index, np.sin(np.arange(n) + index))
     assert counts[0] > 0 and counts[1:] == [0, 0, 0]
+    client.mark_trial_abandoned(client.attach_trial({"kind": "a"}))
+    assert "kind = a was abandoned" in " ".join(notes(client))
 
 
 def test_a_trial_that_was_stopped_early_is_not_pooled_with_finished_ones():

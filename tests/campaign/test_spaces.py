@@ -154,3 +154,43 @@ def test_suggest_takes_a_rule_and_a_cost(tmp_path, monkeypatch):
     batch = table(line)
     assert 31 < batch.eval("a * b").max() <= 32 and 22 < batch.eval("n * (1 + a / 4)").sum() <= 25.5
     assert "--cost must be positive" in run(f"{line} --cost a-3", code=1).stderr
+
+
+def test_a_parent_off_its_steps_counts_as_the_nearest_and_dropped_values_are_named():
+    child = {"levels": [1, 5, 9], "when": {"dose": [1, 2, 3]}}
+    campaign = make({"dose": {"low": 0, "high": 3, "step": 1}, "t": child})
+    runs = pd.DataFrame([(a, t) for a in (0.1, 1, 2.01) for t in (1, 5, 9)], columns=["dose", "t"])
+    campaign.tell(measure(pd.concat([runs] * 2, ignore_index=True), lambda r: r["dose"] * r["t"]))
+    assert campaign.recommend().loc[0, ["dose", "t"]].tolist() == [2.01, 9]
+    assert "6 values of t, in runs to which it does not apply" in " ".join(campaign.notes())
+
+
+def test_a_rule_across_branches_that_exclude_each_other_is_refused():
+    factors = TRAINING | {"beta": {"low": 0, "high": 1, "when": {"optimizer": ["adam", "lion"]}}}
+    make(factors, constraints=["steps * momentum <= 5"])
+    with pytest.raises(ValueError, match="never all apply to one run"):
+        make(factors, constraints=["steps + beta <= 5"])
+
+
+def test_the_search_keeps_to_what_one_round_can_pay_for():
+    campaign = make({"size": {"low": 1, "high": 100, "integer": True}}, cost="size", budget=50)
+    rng = np.random.default_rng(0)
+    best = campaign.run(lambda p: rng.normal(p["size"] / 10, 0.05), rounds=8, progress=False)
+    assert 47 <= best["size"][0] <= 50 and campaign.potential_gain() < 0.5
+
+
+def test_pending_work_that_an_amendment_forbids_is_named_and_not_run(caplog):
+    campaign, seen = make(RANGES, controls=[{"a": 16, "b": 16}]), []
+    forbidden = campaign.ask(run_sheet=True).query("32 < a * b < 256")
+    campaign.amend(constraints=["a * b <= 32"])
+    assert f"no longer allow {len(forbidden)} pending runs" in caplog.text
+    campaign.run(lambda p: seen.append(p["a"] * p["b"]) or p["a"], rounds=1, progress=False)
+    assert sorted(seen)[-2] <= 32 < max(seen) == 256
+
+
+def test_an_answer_outside_the_settings_comes_with_a_warning():
+    campaign = make(RANGES | {"year": {"categories": ["new"], "retired": ["old"]}})
+    campaign.tell(pd.DataFrame({"a": [1, 5, 9], "b": 2, "year": "old", "y": [1, 2, 3]}))
+    with pytest.warns(UserWarning, match="among those that the settings allow"):
+        assert campaign.recommend()["year"][0] == "old"
+    assert campaign.recommend(fixed={"year": "new"})["year"][0] == "new"

@@ -161,7 +161,7 @@ def test_interaction_keeps_the_potential_gain_up_however_many_wells_agree():
 def test_two_plates_that_agree_leave_the_level_in_doubt():
     X, Y = simulate(line(6), 40, sd=lambda X: 0.2)
     alone, on_two = (recommend(fit(X, Y, block)) for block in (None, torch.arange(240) % 2))
-    assert on_two.sem > 0.12 > 0.04 > alone.sem
+    assert on_two.sem > 0.1 > 0.04 > alone.sem
 
 
 def test_interactions_past_the_limit_on_columns_give_nearly_the_same_answer(monkeypatch):

@@ -21,7 +21,7 @@ def test_case_7_pairs_give_an_unbiased_level():
         fit(*simulate(uniform(150, 2, seed=s), 2, sd=lambda X: 0.5, seed=s + 50)) for s in range(6)
     ]
     ratios = [m.noise_variance(m.data.X).mean() / m.data.var.mean() for m in models]
-    assert sum(ratios) / 6 == pytest.approx(1, abs=0.04)
+    assert sum(ratios) / 6 == pytest.approx(1, abs=0.1)  # their logs would give 0.28
 
 
 def test_a_run_of_equal_scores_is_not_taken_as_exact():

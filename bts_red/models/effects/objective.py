@@ -212,9 +212,9 @@ class MixedLikelihood:
 
     @cached_property
     def _main(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The main effects' terms, `features x n` and transposed, and their squares."""
-        terms = Basis.of(self.U.shape[1], self.U.device).terms(self.U)
-        return terms.mT.contiguous(), terms, terms.square()
+        """The main effects' terms, `features x n` and transposed, and where they are erratic."""
+        terms = (basis := Basis.of(self.U.shape[1], self.U.device)).terms(self.U)
+        return terms.mT.contiguous(), terms, basis.erratic(self.U)
 
     @cached_property
     def _replicates(self) -> SimpleNamespace:
@@ -223,13 +223,12 @@ class MixedLikelihood:
     def _evaluate(self, theta: np.ndarray) -> _Terms:
         design, cells, dim = self.design, self.cells, self.U.shape[1]
         parameters = Parameters.of(theta, dim, design.terms)
-        main, (across, terms, squares) = Variances.of(parameters.main), self._main
-        variances, each, erratic, owner = (
+        main, (across, terms, erratic) = Variances.of(parameters.main), self._main
+        variances, each, owner = (
             torch.from_numpy(part).to(self.U.device)
             for part in (
                 np.exp(parameters.effects),
                 main.each,
-                main.erratic,
                 main.owner.T * main.each,
             )
         )
@@ -238,7 +237,7 @@ class MixedLikelihood:
         if design.kinds:
             variance = variance.addmv(design.in_cell, variances[design.kinds : 2 * design.kinds])
         reduction = Reduction.of(design, cells.z, variance)
-        alone, erratic = reduction.mass.reciprocal() + MIN_NOISE, squares @ erratic
+        alone, erratic = reduction.mass.reciprocal() + MIN_NOISE, float(main.layer) * erratic
         if design.kinds:
             alone = alone.addmv(design.in_condition, variances[design.kinds : 2 * design.kinds])
         rest = torch.addmm(alone.new_full((), self.level), terms * each, across)

@@ -57,8 +57,9 @@ class MainEffectsKernel(Kernel):
         self._main, self._origin, self._span = main, origin, span
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        first, second = (self._main.features((x - self._origin) / self._span) for x in (x1, x2))
-        same, rough = _same(x1, x2, diag), self._main.roughness(second)
+        units = [(x - self._origin) / self._span for x in (x1, x2)]
+        first, second = map(self._main.features, units)
+        same, rough = _same(x1, x2, diag), self._main.roughness(units[1])
         if diag:
             return ((first * second).sum(-1) + same * rough).to(x1.dtype)
         return (first @ second.mT + same * rough[..., None, :]).to(x1.dtype)

@@ -30,8 +30,9 @@ from bts_red.models.gp.priors import MIN_NOISE, UNINFORMATIVE, Hyper
 
 
 class _Points(NamedTuple):
-    """What the kernel needs of some points: their place in lengthscales, key and main features."""
+    """What the kernel needs of some points: themselves, in lengthscales, key and main features."""
 
+    U: Tensor
     Z: Tensor
     key: Tensor
     features: Tensor | None
@@ -165,7 +166,7 @@ class ExactPosterior:
 
     @cached_property
     def tested_roughness(self) -> Tensor:
-        return self._roughness(self.features)
+        return self.roughness_at(self.U)
 
     @property
     def smooth_variance(self) -> Tensor:
@@ -262,7 +263,7 @@ class ExactPosterior:
             points = self._at(U)
             cross = self._kernel(points, self._tested)
             means.append(cross @ self.alpha)
-            left.append(self._variance(points.features) - self.whiten(cross).square().sum(1))
+            left.append(self._variance(U, points.features) - self.whiten(cross).square().sum(1))
         variance = torch.cat(left).clamp_min(1e-14)
         return self.offset + self.scale * torch.cat(means), self.scale**2 * variance
 
@@ -307,11 +308,13 @@ class ExactPosterior:
 
     def prior_variance(self, U: Tensor) -> Tensor:
         """g's at `m x d` unit points."""
-        return self._variance(self._features(U))
+        return self._variance(U, self._features(U))
 
     def roughness_at(self, U: Tensor) -> Tensor:
         """The variance of each condition's own effect, at `... x d` unit points."""
-        return self._roughness(self._features(U)).expand(U.shape[:-1])
+        if self.main is None:
+            return self.roughness.expand(U.shape[:-1])
+        return self.roughness + self.main.roughness(U)
 
     def prior(self, U: Tensor, other: Tensor) -> Tensor:
         """g's prior covariance between two batches of unit points."""
@@ -319,17 +322,17 @@ class ExactPosterior:
 
     @property
     def _tested(self) -> _Points:
-        return _Points(self.Z, self.key, self.features)
+        return _Points(self.U, self.Z, self.key, self.features)
 
     def _at(self, U: Tensor) -> _Points:
         Z = (U - self.centre) / self.lengthscale
-        return _Points(Z, condition_key(U.detach()), self._features(U))
+        return _Points(U, Z, condition_key(U.detach()), self._features(U))
 
     def _mean(self, points: _Points) -> Tensor:
         """`cross` times α, term by term, which saves most passes over that matrix."""
         smooth, _ = kernel_and_slope(self.kernel, points.Z, self.columns)
         heights, own, main, constant = self._weights
-        mean = constant.addmv(smooth, heights).addmv(same_condition(points.key, self.key), own)
+        mean = (smooth @ heights + constant).addmv(same_condition(points.key, self.key), own)
         return mean if points.features is None else mean.addmv(points.features, main)
 
     @cached_property
@@ -343,25 +346,18 @@ class ExactPosterior:
             self.level * alpha.sum(),
         )
 
-    def _variance(self, features: Tensor | None) -> Tensor:
+    def _variance(self, U: Tensor, features: Tensor | None) -> Tensor:
         main = 0.0 if features is None else features.square().sum(-1)
-        return self.outputscale + self.level + main + self._roughness(features)
+        return self.outputscale + self.level + main + self.roughness_at(U)
 
     def _features(self, U: Tensor) -> Tensor | None:
         return None if self.main is None else self.main.features(U)
-
-    def _roughness(self, features: Tensor | None) -> Tensor:
-        if self.main is None or features is None:
-            return self.roughness[None]
-        return self.roughness + self.main.roughness(features)
 
     def _kernel(self, rows: _Points, other: _Points, own: Tensor | float | None = None) -> Tensor:
         columns = self.columns if other.Z is self.Z else augment_columns(other.Z)
         smooth, _ = kernel_and_slope(self.kernel, rows.Z, columns)
         tested = other.Z is self.Z
-        roughness = (
-            self.tested_roughness if tested else self._roughness(other.features)[..., None, :]
-        )
+        roughness = self.tested_roughness if tested else self.roughness_at(other.U)[..., None, :]
         rough = same_condition(rows.key, other.key) * (
             roughness if own is None else own * roughness
         )

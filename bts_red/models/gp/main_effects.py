@@ -72,9 +72,17 @@ class Basis(NamedTuple):
     def terms(self, U: Tensor) -> Tensor:
         """`... x features` at points of the unit cube: each input's, and then the common layers."""
         line = U[..., None] - 0.5
-        angle, layers = line * self.frequency, layers_at(torch.addcmul(self.start, line, self.rate))
+        angle, layers = line * self.frequency, self._layers(line)
         own = torch.cat([line, angle.cos(), angle.sin(), layers], -1)
         return torch.cat([own.flatten(-2), layers.sum(-2)], -1)
+
+    def erratic(self, U: Tensor) -> Tensor:
+        """The roughness at `... x d` points, for each unit of the layers' variance."""
+        layers = self._layers(U[..., None] - 0.5)
+        return _ERRATIC * (layers.square().sum((-2, -1)) + layers.sum(-2).square().sum(-1))
+
+    def _layers(self, line: Tensor) -> Tensor:
+        return layers_at(torch.addcmul(self.start, line, self.rate))
 
 
 class Variances(NamedTuple):
@@ -82,13 +90,13 @@ class Variances(NamedTuple):
 
     Attributes:
         each: The prior variance of each term's weight.
-        erratic: For each term, the roughness that its square brings.
+        layer: That of a layer's.
         smooth: The variance of all lines and waves together, over the unit cube.
         owner: `features x parameters`: how the log of `each` moves with the log of a parameter.
     """
 
     each: np.ndarray
-    erratic: np.ndarray
+    layer: float
     smooth: float
     owner: np.ndarray
 
@@ -108,36 +116,36 @@ class Variances(NamedTuple):
         )
         own[:, 0, 0] = own[:, bends, 1] = own[:, -layers:, LAYERS] = owner[-layers:, LAYERS] = 1
         own[:, bends, 2], own[:, bends, _SHARED:] = decay - share @ decay, np.eye(dim)[:, None]
-        return cls(each, _ERRATIC * each * owner[:, LAYERS], lines + waves * bend.mean(), owner)
+        return cls(each, layer, lines + waves * bend.mean(), owner)
 
 
 class MainEffects(NamedTuple):
     """The terms of a `basis`, with the prior `sd` of each one's weight.
 
     Attributes:
-        erratic: For each feature, the share of its square that is also roughness.
+        layer: The variance of a layer's weight.
         variance: That of all lines and waves together, over the unit cube.
     """
 
     basis: Basis
     sd: Tensor
-    erratic: Tensor
+    layer: float
     variance: float
 
     @classmethod
     def of(cls, theta: np.ndarray, device: torch.device) -> MainEffects:
         """From the logs of the parameters of `main_priors`."""
-        each, erratic, smooth, _ = Variances.of(theta)
-        sd, erratic = (torch.from_numpy(part).to(device) for part in (each**0.5, erratic / each))
-        return cls(Basis.of(len(theta) - _SHARED, device), sd, erratic, float(smooth))
+        each, layer, smooth, _ = Variances.of(theta)
+        sd = torch.from_numpy(each**0.5).to(device)
+        return cls(Basis.of(len(theta) - _SHARED, device), sd, float(layer), float(smooth))
 
     def features(self, U: Tensor) -> Tensor:
         """`... x features`, whose products are the prior covariance."""
         return self.basis.terms(U) * self.sd
 
-    def roughness(self, features: Tensor) -> Tensor:
-        """What the layers add to it at points with these `features`."""
-        return features.square() @ self.erratic
+    def roughness(self, U: Tensor) -> Tensor:
+        """What the layers add to it at `... x d` points."""
+        return self.layer * self.basis.erratic(U)
 
     def weights(self, of_features: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Those of each input's line, cosines, sines and layers, from those of the `features`."""

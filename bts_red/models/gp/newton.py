@@ -7,7 +7,9 @@ stands in for the Hessian. Only those few numbers leave the device.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
+from functools import reduce
 from types import SimpleNamespace
 from typing import NamedTuple, Protocol
 
@@ -17,10 +19,12 @@ from torch import Tensor
 
 from bts_red.models.gp.priors import Prior
 
-PRECISE, CLOSE, ROUGH = 1e-4, 3e-3, 0.05  # tolerances, in nats
+# Tolerances, in nats. A parameter that is one standard error off costs 0.5.
+PRECISE, CLOSE, ROUGH = 1e-4, 0.02, 0.2
 _MAX_EVALUATIONS = 80
-_FIRST_FITTED, MAX_FITTED = 250, 1000  # conditions; more than that hardly move the optimum
-_MAX_STEP = 1.5  # in any log parameter
+FIRST_FITTED, MAX_FITTED = 250, 1000  # conditions; more than that hardly move the optimum
+_MAX_STEP, _SECANTS = 1.0, 3  # in any log parameter; these two took the fewest evaluations
+_SHORTER = 1.5  # the log of the factor on the lengthscales at a restart
 _RESTART_DIMENSIONS = 16  # in more, shortening all lengthscales at once finds nothing new
 _RESTART_BELOW = 100  # conditions; few data often leave several optima, and restarts cost little
 
@@ -78,11 +82,11 @@ def minimize(
     objective, free = objective.on_at_most(MAX_FITTED), objective.prior.free
     free = free if held is None else free[:, ~free[held].any(0)]
     (size, dim), default = objective.U.shape, objective.start
-    if warm is None and size >= 2 * _FIRST_FITTED:  # most of the way can be gone on few rows
-        default = _descend(objective.on_at_most(_FIRST_FITTED), free, default, ROUGH).theta
+    if warm is None and size >= 2 * FIRST_FITTED:  # most of the way can be gone on few rows
+        default = _descend(objective.on_at_most(FIRST_FITTED), free, default, ROUGH).theta
     starts = [default if warm is None else warm]
     if restart and size < _RESTART_BELOW and dim <= _RESTART_DIMENSIONS:
-        starts.append(default - _MAX_STEP * (np.arange(len(default)) < dim))
+        starts.append(default - _SHORTER * (np.arange(len(default)) < dim))
         if warm is not None:
             starts.append(default)
     results = [_descend(objective, free, start, tolerance) for start in starts]
@@ -92,7 +96,7 @@ def minimize(
         if warm is not None:
             return minimize(objective, held=held)
         raise ModelFittingError(f"The covariance of the {size} conditions cannot be factorized.")
-    return next(result for result in results if result.loss <= lowest + 10 * tolerance)
+    return next(result for result in results if result.loss <= lowest + tolerance)
 
 
 def _descend(
@@ -114,12 +118,13 @@ def _newton(
     objective: Callable[[np.ndarray], Evaluation], start: np.ndarray, tolerance: float
 ) -> Evaluation:
     """Damped Newton steps, until the predicted gain in nats falls below `tolerance`."""
-    best = objective(start)
-    curvature, radius = best.curvature, _MAX_STEP
+    best, radius = objective(start), _MAX_STEP
+    secants = deque[tuple[np.ndarray, np.ndarray]](maxlen=_SECANTS)
     for _ in range(_MAX_EVALUATIONS if math.isfinite(best.loss) else 0):
-        stiffness, axes = np.linalg.eigh(curvature)
-        stiffness = stiffness.clip(1e-2)  # repeated secant updates can flatten a direction
-        curvature, downhill = (axes * stiffness) @ axes.T, -best.gradient @ axes
+        # For a log parameter the gradient adds to the curvature, and the information omits that.
+        curvature = best.curvature + np.diag(np.abs(best.gradient) / 2)
+        stiffness, axes = np.linalg.eigh(reduce(_corrected, secants, curvature))
+        stiffness, downhill = stiffness.clip(1e-2), -best.gradient @ axes
         step = axes @ (downhill / stiffness)
         if -best.gradient @ step / 2 < tolerance or radius < 1e-4:
             break
@@ -128,26 +133,27 @@ def _newton(
             step = axes @ (downhill / (stiffness + damping))
             damping *= 3
         trial = objective(best.theta + step)
-        if not trial.loss < best.loss:
-            radius = np.abs(step).max() / 3
-            continue
-        # Near the optimum the average information is a biased Hessian. Secant (BFGS) updates
-        # from there on remove the bias.
-        near = best.loss - trial.loss < 0.5
-        curvature = _secant(curvature if near else trial.curvature, best, trial)
-        best, radius = trial, min(2 * radius, _MAX_STEP)
+        if math.isfinite(trial.loss):
+            secants.append((step, trial.gradient - best.gradient))
+        if trial.loss < best.loss:
+            best, radius = trial, min(2 * radius, _MAX_STEP)
+        else:
+            radius = np.abs(step).max() / 2
     return best
 
 
-def _secant(curvature: np.ndarray, old: Evaluation, new: Evaluation) -> np.ndarray:
-    """Powell's damped BFGS update, which stays positive definite."""
-    step, change = new.theta - old.theta, new.gradient - old.gradient
-    if np.abs(step).max() > 0.5 * _MAX_STEP:
-        return new.curvature
+def _corrected(curvature: np.ndarray, secant: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """The average information is a biased Hessian, and the gradient's change over a step says how.
+
+    This is Powell's damped BFGS update, which stays positive definite.
+    A long step may only stiffen it.
+    """
+    step, change = secant
     pushed = curvature @ step
     expected, seen = step @ pushed, step @ change
+    if seen < expected and np.abs(step).max() > 0.75 * _MAX_STEP:
+        return curvature
     if seen < 0.2 * expected:
         change = pushed + 0.8 * expected / (expected - seen) * (change - pushed)
-    return (
-        curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)
-    )
+    added = np.outer(change, change) / (step @ change)
+    return np.asarray(curvature - np.outer(pushed, pushed) / expected + added)

@@ -16,7 +16,7 @@ from bts_red.models.effects.shifts import level_doubt
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.low_rank import tractable
 from bts_red.models.gp.main_effects import MainEffects, no_main_effects
-from bts_red.models.gp.newton import CLOSE, MAX_FITTED, ROUGH, minimize
+from bts_red.models.gp.newton import CLOSE, FIRST_FITTED, MAX_FITTED, ROUGH, minimize
 from bts_red.models.gp.priors import MIN_CELL_NOISE, UNINFORMATIVE
 from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.linearized import Linearized
@@ -51,7 +51,11 @@ class Sweep:
     ) -> Sweep:
         cells, parameters = Linearized.of(evidence, family, working), start.parameters
         noise = fit_noise(evidence, family, working, cells, start.noise, effort)
-        objective = _objective(evidence, cells, noise).on_at_most(MAX_FITTED)
+        # A first guess at the kernel needs few conditions, but would spoil an earlier fit's.
+        few = parameters is None and len(evidence.U) >= 2 * FIRST_FITTED
+        objective = _objective(evidence, cells, noise).on_at_most(
+            FIRST_FITTED if few else MAX_FITTED
+        )
         if effort is not Effort.NONE:
             parameters = _search(objective, parameters, effort, keep_kernel, noise.level_is_free)
         assert parameters is not None

@@ -34,6 +34,9 @@ _MOST_ALIKE, _HALF_ALIKE = 0.8, 4
 _TIGHT = 0.15  # a cluster's spread over its distance; at twice that it is none
 _SPAN = 4.0  # accidents are spread evenly over this many e-folds of size, on both sides together
 _MAX_JUDGED = 4096  # rows, for the rate and the tails
+# No tail's density is under half a normal's, and the odds of an accident are at most 1 to 3. So
+# below this log density over exp(-z² / 2), a row's chance of being one is under `_UNSURE`.
+_SUSPECT = math.log(0.75 * 0.5 / math.sqrt(2 * math.pi))
 
 
 class Surprise(NamedTuple):
@@ -103,7 +106,14 @@ def next_trust(runs: Runs, trust: Tensor, surprise: Surprise, step: float) -> Te
     accident = _accident_density(
         y, surprise.gap, 1 - trust, sd, broad=1 / (_SPAN * (reach + z))
     ).log()
-    chance = _chance_of_ordinary(surprise._replace(z=z), accident, sides & runs.single, judged)
+    surprise, sides = surprise._replace(z=z), sides & runs.single
+    rows: Tensor | slice = slice(None)
+    if len(z) > len(judged):  # most rows are ordinary under every tail and rate, and are spared
+        (suspects,) = (accident + z.square() / 2 > _SUSPECT).nonzero(as_tuple=True)
+        rows, judged = torch.cat([judged, suspects]), torch.arange(len(judged), device=z.device)
+        surprise, accident = Surprise._make(part[rows] for part in surprise), accident[rows]
+    chance = torch.ones_like(z)
+    chance[rows] = _chance_of_ordinary(surprise, accident, sides[:, rows], judged)
     return ((chance - _UNSURE) / (1 - 2 * _UNSURE)).clamp(0, 1)
 
 

@@ -90,8 +90,9 @@ def _best(
     ranks = np.unique(np.linspace(0, len(seen) - 1, _MAX_JUDGED).round().astype(int))
     rows = torch.from_numpy(np.sort(seen[host.means[seen].argsort()[ranks]])).to(X.device)
     trial = _Trial(setup, setup.to_unit(X[rows]), sums.at(rows), bounded)
-    baseline = trial.loss(usual)
-    gain, best = max(((baseline - trial.loss(each), each) for each in rivals), key=itemgetter(0))
+    baseline, start = trial.loss(usual)
+    gains = ((baseline - trial.loss(each, start)[0], each) for each in rivals)
+    gain, best = max(gains, key=itemgetter(0))
     if not gain > 0:
         return usual
     return best if best.is_bounded else drawn_in(strength=min(gain / _FULL_TAIL, 1.0)) or usual
@@ -119,8 +120,8 @@ class _Trial:
     sums: Sums
     bounded: list[Family]
 
-    def loss(self, family: Family) -> float:
-        """The negative log evidence, up to a constant that all families share."""
+    def loss(self, family: Family, start: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+        """The negative log evidence, up to a constant that all share, and the kernel it is for."""
         sums, latent = self.sums, family.interior(self.sums)
         mean, slope = family.link.mean(latent), family.link.slope(latent)
         log_size = family.link.size(mean).log()
@@ -136,7 +137,8 @@ class _Trial:
         # Where runs land on a bound the mean may too, which a link that bends late allows for.
         if family.jump and not family.link.bends_late:
             others = others + _EVIDENCE
-        return minimize(means, restart=False, tolerance=ROUGH).loss + float(others)
+        best = minimize(means, start, restart=False, tolerance=ROUGH)
+        return best.loss + float(others), best.theta
 
     @cached_property
     def _prior(self) -> Prior:

@@ -15,7 +15,7 @@ from torch import Tensor
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.low_rank import tractable
 from bts_red.models.gp.marginal import MarginalLikelihood
-from bts_red.models.gp.newton import MAX_FITTED, ROUGH, minimize
+from bts_red.models.gp.newton import ROUGH, minimize
 from bts_red.models.gp.priors import MIN_NOISE, Hyper, LogNormal, Prior, hyperprior
 from bts_red.models.likelihood.family import Family
 from bts_red.models.setup import Setup
@@ -28,6 +28,7 @@ _ROUGHNESS = {"log": LogNormal(0.01, 1.5), "variance": LogNormal(1e-8, 0.1)}
 _LEVEL = 4.0  # the prior variance of the average of log φ, around its pooled estimate
 _STEPS = 8
 _LOG_BIAS = 1.27  # the log of a pair's sample variance is this much too low, on average
+_MAX_FITTED = 500  # conditions: a few smooth trends need fewer than f does
 _RANK = 256  # of the approximation for many conditions; the noise is smooth
 
 
@@ -125,8 +126,9 @@ class Dispersion:
     ) -> tuple[Hyper, float]:
         prior = dispersion_prior(self._U, model, self._setup.ties)
         objective = MarginalLikelihood(self._setup.kernel, self._U, y, noise, 0 * y + 1, prior)
+        objective = objective.on_at_most(_MAX_FITTED)
         if search or start is None:
             best = minimize(objective, start and start.theta, False, ROUGH)
         else:
-            best = objective.on_at_most(MAX_FITTED)(start.theta)
+            best = objective(start.theta)
         return Hyper.of(best.theta, self._U.shape[1]), best.constant

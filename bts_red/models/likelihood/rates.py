@@ -65,12 +65,12 @@ class Rate(NamedTuple):
         found = Hyper.of(minimize(objective, restart=False, tolerance=ROUGH).theta, U.shape[1])
         # Hits are too few to show fine detail, and a hole in a region would pass for safe.
         lengthscale = np.maximum(found.lengthscale, Hyper.of(prior.mode, U.shape[1]).lengthscale)
-        fits, level = [], math.log(rate / (1 - rate))
+        fits, level = list[tuple[float, ExactPosterior]](), math.log(rate / (1 - rate))
         for shape in _SHAPES:
             stretch, outputscale, roughness = np.log(shape)
             hyper = Hyper(lengthscale + stretch, outputscale, roughness)
             gp = ExactPosterior.of_hyper("se", hyper, U, y, runs, setup.inputs, offset=level)
-            fits.append(_laplace(gp, hits, runs))
+            fits.append(_laplace(gp, hits, runs, fits[-1][1].smoothed if fits else 0 * runs))
         # A level rate leaves no doubt about untested places, so it must be clearly the best.
         level_fit, varying = fits[0], max(fits[1:], key=lambda pair: pair[0])
         evidence = float(logsumexp([pair[0] for pair in fits], b=1 / len(fits)))
@@ -118,9 +118,10 @@ class Failures(NamedTuple):
         return ((self.probability(X) - self.rate) / (1 - self.rate)).clamp_min(0)
 
 
-def _laplace(gp: ExactPosterior, hits: Tensor, runs: Tensor) -> tuple[float, ExactPosterior]:
-    """The log evidence, and the GP whose mean is the mode."""
-    latent = torch.zeros_like(runs)
+def _laplace(
+    gp: ExactPosterior, hits: Tensor, runs: Tensor, latent: Tensor
+) -> tuple[float, ExactPosterior]:
+    """The log evidence, and the GP whose mean is the mode, which is sought from `latent`."""
     for _ in range(_STEPS):
         chance = (gp.offset + latent).sigmoid()
         information = (runs * chance * (1 - chance)).clamp_min(1e-6)

@@ -71,7 +71,11 @@ def learn_recurring(
     `expected` is each cell's ordinary mean, and `shift` what its blocks add to that.
     """
     accident = 1 - trust
-    if float(accident.sum()) <= _FEW[0]:
+    worst = (
+        total(accident, runs.group, len(runs.X)) / total(runs.sums.n, runs.group, len(runs.X))
+    ).max()
+    seen = fetch(count=accident.sum(), worst=worst)
+    if seen.count <= _FEW[0] or seen.worst <= _BACKGROUND[1][0]:
         return None, accident
     rows = accident.nonzero()[:, 0]
     y, cell = runs.sums.mean[rows], runs.cell[rows]
