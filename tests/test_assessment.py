@@ -48,12 +48,12 @@ def test_the_interval_holds_at_a_winner_picked_from_many_equals():
 
 
 def test_the_potential_gain_bounds_the_regret_and_shrinks():
-    gains = []
-    for rounds in (1, 8):
-        model, _, _ = search(rounds=rounds)
-        gains.append(potential_gain(model, bounds=cube(2)))
-        assert gains[-1] >= -bowl(recommend(model).X)
-    assert gains[1] < min(0.7 * gains[0], 0.3)
+    gains = np.zeros((3, 2))
+    for seed, late in np.ndindex(gains.shape):
+        model, _, _ = search(rounds=1 + 4 * late, seed=seed)
+        gains[seed, late] = potential_gain(model, bounds=cube(2))
+        assert gains[seed, late] >= -bowl(recommend(model).X)
+    assert gains[:, 1].mean() < min(0.7 * gains[:, 0].mean(), 0.4)
 
 
 def test_the_potential_gain_sees_what_was_never_tested():

@@ -94,7 +94,7 @@ def test_every_single_output_acquisition_function_gives_values_and_gradients(nam
     assert values.shape == (3,) and values.isfinite().all() and points.grad.isfinite().all()
 
 
-def test_case_34_botorchs_paths_have_the_posteriors_moments_and_find_its_peak():
+def test_botorchs_paths_have_the_posteriors_moments_and_find_its_peak():
     model, X = fit(*simulate(line(12))), line(5)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -108,7 +108,7 @@ def test_case_34_botorchs_paths_have_the_posteriors_moments_and_find_its_peak():
 
 
 @pytest.mark.parametrize(("q", "noise"), [(0, None), (2, tensor([[0.1]])), (2, None)])
-def test_case_34_fantasies_have_the_shapes_of_stock_ones(q, noise):
+def test_fantasies_have_the_shapes_of_stock_ones(q, noise):
     sampler = SobolQMCNormalSampler(torch.Size([4]), seed=0)
     means = []
     for model in (ours().subset_output([0]), stock().subset_output([0])):
@@ -133,7 +133,7 @@ def test_many_points_get_their_variances_without_a_joint_covariance():
     assert_close(ours().posterior(X).variance[:50], ours().posterior(X[:50]).variance)
 
 
-def test_case_35_lists_cross_validation_and_lengthscales():
+def test_model_lists_and_cross_validation_work_and_lengthscales_can_be_read():
     model, X = ours(), uniform(3, 2, seed=1)
     both = ModelListGP(model, fitted(9))
     assert_close(both.posterior(X).mean[:, :1], model.posterior(X).mean)
@@ -149,7 +149,7 @@ def test_case_35_lists_cross_validation_and_lengthscales():
 
 
 @pytest.mark.parametrize("counts", [(1, 4), (4, 1)])
-def test_case_36_a_state_dict_moves_between_replicated_and_unreplicated_data(counts):
+def test_a_state_dict_moves_between_replicated_and_unreplicated_data(counts):
     source = fit(*simulate(uniform(20, 2), counts[0]))
     target = ReplicateGP(
         ReplicateData.from_replicates(*simulate(uniform(20, 2), counts[1])), bounds=cube(2)

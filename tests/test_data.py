@@ -43,7 +43,7 @@ def test_conditions_that_differ_only_in_a_tiny_input_stay_apart():
     assert ReplicateData.from_replicates(X, tensor([1, 2, 3])).n.tolist() == [2, 1]
 
 
-def test_case_7_nan_is_a_failed_replicate():
+def test_nan_is_a_failed_replicate():
     X, Y = tensor([[0], [0], [0], [1]]), tensor([1.2, math.nan, 0.9, math.nan])
     data = ReplicateData.from_replicates(X, Y)
     assert (data.X.tolist(), data.n.tolist()) == ([[0]], [2])
@@ -77,7 +77,7 @@ def test_bad_summaries_are_refused_by_name(var, n, message):
 
 
 @pytest.mark.parametrize("back", [lambda X: X, lambda X: X.double()])
-def test_case_8_float32_copies_are_the_same_conditions(back):
+def test_float32_copies_are_the_same_conditions(back):
     X, Y = uniform(8, 2), torch.arange(8.0)
     exact, copied = (ReplicateData.from_replicates(x, Y) for x in (X, back(X.float())))
     assert torch.equal(exact.merge(copied).X, exact.X)

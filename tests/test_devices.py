@@ -273,7 +273,7 @@ def test_limits_fronts_and_failures_add_no_host_read_to_the_maximizer(goal):
     assert traffic.operations.total() > 50 and not traffic.reads
 
 
-def test_case_43_autocast_is_seen_on_the_datas_device():
+def test_autocast_is_seen_on_the_datas_device():
     torch.set_autocast_enabled("cuda", True)
     try:
         assert (search_dtype(torch.device("cuda")), search_dtype(CPU)) == (
@@ -284,7 +284,7 @@ def test_case_43_autocast_is_seen_on_the_datas_device():
         torch.set_autocast_enabled("cuda", False)
 
 
-def test_case_44_the_batch_does_not_depend_on_the_memory(monkeypatch):
+def test_the_batch_does_not_depend_on_the_memory(monkeypatch):
     model = fitted(8, 1)
     allocator = ReplicationAllocator(1536, effective_noise=1e9, n_min=4)
     batches = []
@@ -296,7 +296,7 @@ def test_case_44_the_batch_does_not_depend_on_the_memory(monkeypatch):
 
 
 @torch.no_grad()
-def test_case_45_a_climb_holds_no_more_than_a_chunk_at_once(monkeypatch):
+def test_a_climb_holds_no_more_than_a_chunk_at_once(monkeypatch):
     monkeypatch.setattr(_device, "_CPU_ELEMENTS", 2**18)
     paths = ObjectivePaths(
         beliefs_of(fitted(200, 8, kernel="matern52")), Goal(), 32, Stream(0, 0, CPU)
@@ -314,7 +314,7 @@ def test_case_45_a_climb_holds_no_more_than_a_chunk_at_once(monkeypatch):
     assert 2**16 < max(sizes) <= 2**18 < 32 * 96 * 200
 
 
-def test_case_46_apples_gpu_gets_a_clear_message():
+def test_apples_gpu_gets_a_clear_message():
     with FakeTensorMode():
         X = torch.zeros(3, 1, device="mps")
     with pytest.raises(ValueError, match="`X` is on Apple's MPS.*float64"):

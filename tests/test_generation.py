@@ -99,20 +99,20 @@ def test_a_carried_condition_is_dropped_once_it_leaves_the_domain():
     assert (moved.X[:, 0] == 0.9).all()
 
 
-def test_case_2_nearly_equal_choices_are_one_condition():
+def test_nearly_equal_choices_are_one_condition():
     choices = tensor([[0.5], [0.5], [0.5 + 1e-12]])
     batch = gen_replicated_batch(fit(*simulate(choices)), FIFTY, choices=choices, seed=0)
     assert batch.n.tolist() == [50]
 
 
-def test_case_6_a_constant_response_keeps_exploring():
+def test_a_constant_response_keeps_exploring():
     model = fit(*simulate(uniform(6, 2), f=lambda X: 5 + flat(X), sd=flat))
     batch = gen_replicated_batch(model, FIFTY, bounds=cube(2), seed=0)
     assert len(batch.n) >= 5 and batch.X.std(0).min() > 0.15
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1e9, 0), (1, 1e6)])
-def test_case_8_the_responses_units_do_not_change_the_batch(scale, shift):
+def test_the_responses_units_do_not_change_the_batch(scale, shift):
     X, Y = simulate(uniform(20, 2))
     plain, changed = (
         gen_replicated_batch(fit(X, y), FIFTY, bounds=cube(2), seed=0)
@@ -122,7 +122,7 @@ def test_case_8_the_responses_units_do_not_change_the_batch(scale, shift):
     assert_close(plain.X, changed.X, atol=1e-5, rtol=0)
 
 
-def test_case_9_float32_comes_back_as_float32():
+def test_float32_comes_back_as_float32():
     X, Y = simulate(uniform(20, 2).float())
     model = fit(X, 3000 + 4000 * Y)
     batch = gen_replicated_batch(model, FIFTY, bounds=cube(2).float(), seed=0)
@@ -138,7 +138,7 @@ def test_case_9_float32_comes_back_as_float32():
     assert all(result.dtype == torch.float32 and result.isfinite().all() for result in results)
 
 
-def test_case_11_seeds_repeat_rounds_differ_and_global_state_is_untouched():
+def test_seeds_repeat_rounds_differ_and_global_state_is_untouched():
     def state():
         legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
         torch_state = (
@@ -159,11 +159,11 @@ def test_case_11_seeds_repeat_rounds_differ_and_global_state_is_untouched():
     assert state() == before
 
 
-def test_case_12_two_choices_take_the_whole_budget():
+def test_two_choices_take_the_whole_budget():
     assert gen_replicated_batch(fitted(dim=1), FIFTY, choices=line(2), seed=0).n.sum() == 50
 
 
-def test_case_13_many_choices_in_many_dimensions():
+def test_a_round_is_planned_over_many_choices_in_many_dimensions():
     choices = uniform(49_000, 35)
     model = fit(*simulate(choices[:40]))
     batch = gen_replicated_batch(model, FIFTY, choices=choices, seed=0)

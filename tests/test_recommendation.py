@@ -5,7 +5,7 @@ from bts_red import recommend
 from tests.helpers import fit, fitted, tensor
 
 
-def test_case_14_the_luckiest_run_does_not_win():
+def test_the_luckiest_run_does_not_win():
     model = fit(tensor([[0], [0], [0], [1], [1]]), tensor([0, 3, 0, 2, 2.2]))
     assert [recommend(model, criterion=c).X.item() for c in ("posterior", "empirical", "lcb")] == [
         1

@@ -110,7 +110,7 @@ def test_cases_37_and_39_a_disabled_and_a_stepped_parameter_are_held():
     assert {p["x"] for p, _ in get_next_batch(client).values()} == {0.25}
 
 
-def test_case_38_a_runner_can_read_its_count_and_a_bare_value_is_one_run():
+def test_a_runner_can_read_its_count_and_a_bare_value_is_one_run():
     client, asked = make_client(LINE, "y", budget=8), []
 
     class Runner(IRunner):
@@ -131,7 +131,7 @@ def test_case_38_a_runner_can_read_its_count_and_a_bare_value_is_one_run():
     assert asked == [2, 2, 1, 1] and ranking(client)["n"].tolist() == [1] * 4
 
 
-def test_case_40_a_metric_that_ax_rounds_to_zero_gets_a_warning():
+def test_a_metric_that_ax_rounds_to_zero_gets_a_warning():
     client = make_client(LINE, "y")
     for x in (0.1, 0.5, 0.9):
         client.complete_trial(client.attach_trial({"x": x}), {"y": 1e-12 * x})
@@ -139,7 +139,7 @@ def test_case_40_a_metric_that_ax_rounds_to_zero_gets_a_warning():
         recommend(client)
 
 
-def test_case_41_losses_may_be_device_scalars_that_require_grad(device):
+def test_losses_may_be_device_scalars_that_require_grad(device):
     client = make_client(LINE, "y")
     losses = [
         torch.tensor(value, requires_grad=True).to(device) * 2 for value in (1.0, 2.0, math.nan)
@@ -149,7 +149,7 @@ def test_case_41_losses_may_be_device_scalars_that_require_grad(device):
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the device is there")
-def test_case_42_a_client_from_a_gpu_goes_on_without_one(tmp_path):
+def test_a_client_from_a_gpu_goes_on_without_one(tmp_path):
     client = make_client()
     play(client)
     with pytest.warns(UserWarning, match="'cuda' is not available.*CPU"):

@@ -103,7 +103,7 @@ def test_an_excluded_result_does_not_count_until_it_is_taken_back():
     assert campaign.status()["done"].sum() == 4
 
 
-def test_case_24_an_export_moves_whole(tmp_path):
+def test_an_export_moves_whole(tmp_path):
     old = make(path=tmp_path / "old.db", block_size=6)
     first = measure(old.ask(run_sheet=True)).assign(comment="=fine", status="seen")
     old.tell(first.assign(y=first["y"].mask(first.index == 0)))
@@ -121,7 +121,7 @@ def test_case_24_an_export_moves_whole(tmp_path):
     ].startswith("R3-")
 
 
-def test_case_25_another_campaigns_sheet_is_refused(tmp_path):
+def test_another_campaigns_sheet_is_refused(tmp_path):
     twins = [make(path=tmp_path / name) for name in "ab"]
     for ours, theirs in (twins, (make(seed=1), make(seed=2))):
         ours.ask()
@@ -130,7 +130,7 @@ def test_case_25_another_campaigns_sheet_is_refused(tmp_path):
         assert ours.pending()["n"].sum() == 12
 
 
-def test_case_25_rows_that_differ_from_the_plan_are_named(caplog):
+def test_rows_that_differ_from_the_plan_are_named(caplog):
     campaign = make()
     sheet = campaign.ask(run_sheet=True)
     sheet.loc[3, "x"] = 12.5

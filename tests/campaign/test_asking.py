@@ -25,7 +25,7 @@ def test_a_run_sheet_is_the_batch_in_random_order():
     assert (sheet["x"].diff() != 0).sum() > len(batch)
 
 
-def test_case_15_a_second_ask_adds_to_pending_work_unless_that_is_discarded():
+def test_a_second_ask_adds_to_pending_work_unless_that_is_discarded():
     campaign = play(make(), 1)
     first, second = campaign.ask(run_sheet=True), campaign.ask(run_sheet=True)
     assert campaign.pending()["n"].sum() == 24 and set(first["x"]) != set(second["x"])
@@ -35,7 +35,7 @@ def test_case_15_a_second_ask_adds_to_pending_work_unless_that_is_discarded():
 
 
 @pytest.mark.parametrize("high", [10, 100])  # few enough to list, and too many
-def test_case_17_constraints_hold_after_rounding(high):
+def test_constraints_hold_after_rounding(high):
     factors = {name: {"low": 0, "high": high, "integer": True} for name in "abc"}
     campaign = make(
         factors, constraints=[{"weights": dict.fromkeys("abc", 1), "max": 10}], budget=20
@@ -59,13 +59,13 @@ def test_a_mixture_adds_up_with_a_stepped_part():
     }
 
 
-def test_case_18_a_tiny_log_scaled_factor():
+def test_a_tiny_log_scaled_factor_keeps_its_digits():
     campaign = make({"k": {"low": 1e-19, "high": 1e-14, "log": True}})
     play(campaign, 3, lambda frame: -((np.log10(frame["k"]) + 17) ** 2))
     assert 3e-18 < campaign.recommend()["k"][0] < 3e-17
 
 
-def test_case_19_a_huge_product_of_levels_is_searched():
+def test_a_huge_product_of_levels_is_searched():
     factors = {name: {"levels": [i * i for i in range(20)]} for name in "abcdefghij"}
     campaign = play(make(factors, budget=40), 3, lambda frame: frame[list(factors)].sum(axis=1))
     assert set(campaign.export()[list(factors)].to_numpy().ravel()) <= {i * i for i in range(20)}

@@ -97,13 +97,13 @@ def test_a_factor_may_have_2000_categories():
     )
 
 
-def test_case_32_better_results_beyond_a_range_are_pointed_out():
+def test_better_results_beyond_a_range_are_pointed_out():
     campaign = make({"x": {"low": 0, "high": 10}})
     campaign.tell(measure(pd.DataFrame({"x": [0, 3, 6, 9, 12] * 2}), lambda frame: frame["x"]))
     assert any("x = 12 are better" in note and "`amend`" in note for note in campaign.notes())
 
 
-def test_case_9_a_given_omega_keeps_the_campaigns_beta():
+def test_a_given_omega_keeps_the_campaigns_beta():
     campaign = make({"x": {"categories": ["sure", "lucky"]}}, beta=4)
     campaign.tell(
         pd.DataFrame({"x": ["sure", "lucky"], "y": [10, 11.6], "s": 1, "k": [400, 3]}),

@@ -102,7 +102,7 @@ def assert_only_the_guilty_failed(campaign):
     assert set(export["status"]) == {"done", "failed"}
 
 
-def test_case_29_a_replicate_that_kills_its_process_fails_alone():
+def test_a_replicate_that_kills_its_process_fails_alone():
     campaign = make(budget=6)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         campaign.run(dies_at_c, rounds=2, executor=pool, progress=False)
@@ -136,7 +136,7 @@ def test_a_pool_that_breaks_while_it_takes_work_loses_none_and_leaves_no_worker(
     assert not late.is_alive()
 
 
-def test_case_29_a_replicate_that_kills_its_dask_worker_fails_alone(tmp_path):
+def test_a_replicate_that_kills_its_dask_worker_fails_alone(tmp_path):
     import dask
     from distributed import Client
 
@@ -152,7 +152,7 @@ def test_case_29_a_replicate_that_kills_its_dask_worker_fails_alone(tmp_path):
     assert_only_the_guilty_failed(campaign)
 
 
-def test_case_29_work_that_is_never_heard_of_again_fails_after_the_timeout(monkeypatch):
+def test_work_that_is_never_heard_of_again_fails_after_the_timeout(monkeypatch):
     class Forgetful(ThreadPoolExecutor):
         def submit(self, function, objective, parameters, *rest):
             return (
@@ -168,7 +168,7 @@ def test_case_29_work_that_is_never_heard_of_again_fails_after_the_timeout(monke
     assert_only_the_guilty_failed(campaign)
 
 
-def test_case_30_a_shutdown_that_cancels_the_work_leaves_it_pending():
+def test_a_shutdown_that_cancels_the_work_leaves_it_pending():
     campaign, submitted = make(), threading.Semaphore(0)
 
     class Counting(ThreadPoolExecutor):

@@ -52,7 +52,7 @@ def start(code, path):
     )
 
 
-def test_case_11_a_reopened_campaign_proposes_the_same_batch_with_its_carry_over(tmp_path):
+def test_a_reopened_campaign_proposes_the_same_batch_with_its_carry_over(tmp_path):
     options = {"seed": 4, "effective_noise": 1e-12, "n_max": 5}
     kept, stored = play(make(**options), 2), play(make(path=tmp_path / "c.db", **options), 2)
     with stored._journal.open() as state:
@@ -158,7 +158,7 @@ def test_a_file_of_format_2_opens_whole_and_continues(tmp_path):
     assert campaign.ask()["n"].sum() == 12
 
 
-def test_case_27_threads_that_tell_a_campaign_in_memory_lose_nothing():
+def test_threads_that_tell_a_campaign_in_memory_lose_nothing():
     campaign = make()
 
     def tell(number):
@@ -189,7 +189,7 @@ for attempt in (lambda: tell("many", 3000), create):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="no limit on file size")
-def test_case_28_a_refused_write_names_its_cause_and_leaves_no_stub(tmp_path):
+def test_a_refused_write_names_its_cause_and_leaves_no_stub(tmp_path):
     make(path=(path := tmp_path / "c.db"))
     with start(LIMITED, path) as process:
         said = process.stdout.read().decode()
@@ -197,6 +197,6 @@ def test_case_28_a_refused_write_names_its_cause_and_leaves_no_stub(tmp_path):
     assert Campaign.open(path).export().empty and [p.name for p in tmp_path.iterdir()] == ["c.db"]
 
 
-def test_case_28_a_unc_path_has_no_host_in_its_address():
+def test_a_unc_path_has_no_host_in_its_address():
     assert address(PureWindowsPath(r"\\lab\share\a b.db")) == "file:////lab/share/a%20b.db?mode=rw"
     assert address(PureWindowsPath(r"C:\a.db")) == "file:///C:/a.db?mode=rw"

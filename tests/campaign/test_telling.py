@@ -46,7 +46,7 @@ def test_a_changed_value_needs_a_request_and_the_old_one_is_kept(asked):
     assert dict(zip(history["status"], history["y"])) == {"corrected": results["y"][0], "done": 7}
 
 
-def test_case_26_a_failure_may_get_its_value_but_a_value_is_withdrawn_only_on_request(asked):
+def test_a_failure_may_get_its_value_but_a_value_is_withdrawn_only_on_request(asked):
     campaign, results = asked
     failure = results[:1].assign(y=math.nan)
     assert [campaign.tell(part) for part in (failure, failure, results[:1])] == [
@@ -60,7 +60,7 @@ def test_case_26_a_failure_may_get_its_value_but_a_value_is_withdrawn_only_on_re
     assert campaign.status()[["done", "failed"]].to_numpy().tolist() == [[0, 1]]
 
 
-def test_case_16_a_result_is_matched_by_id_and_modelled_where_it_ran():
+def test_a_result_is_matched_by_id_and_modelled_where_it_ran():
     campaign = make({"x": {"levels": [30.25]}}, budget=2)
     campaign.tell(campaign.ask(run_sheet=True).assign(x=30.3, y=[1, 2]))
     assert campaign.pending().empty and campaign.recommend()["x"][0] == 30.3

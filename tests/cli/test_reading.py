@@ -18,21 +18,21 @@ def workbook(rows, change=lambda sheet: None):
     book.save("r.xlsx")
 
 
-def test_case_17_a_row_of_dashes_holds_units():
+def test_a_row_of_dashes_holds_units():
     write("pH,N,area / -,-, / 5,10,3.1")
     assert "row 2, which holds units" in run("inspect r.csv --factors pH,N --response area").stderr
     write("trt,y / -,- / -,2 / +,3")
     assert table("inspect r.csv --factors trt --response y")["n"].tolist() == [1, 1]
 
 
-def test_case_18_a_summary_row_under_the_data_is_named():
+def test_a_summary_row_under_the_data_is_named():
     write("dose,y / 1,2 / 2,5 / / ,4.5")
     said = run("inspect r.csv --factors dose --response y", 1).stderr
     assert "row 5" in said and "summary row" in said and "merged" not in said
 
 
 @pytest.mark.parametrize("stale", [True, False])
-def test_case_19_a_zero_that_was_never_computed_is_refused(stale):
+def test_a_zero_that_was_never_computed_is_refused(stale):
     workbook([("a", "=1-1"), ("b", 2)])
     with zipfile.ZipFile("r.xlsx") as source:
         parts = {name: source.read(name) for name in source.namelist()}
@@ -47,12 +47,12 @@ def test_case_19_a_zero_that_was_never_computed_is_refused(stale):
 
 
 @pytest.mark.parametrize("first", [("a", "#DIV/0!"), ("#REF!", 1), ("#N/A", 1)])
-def test_case_20_an_error_cell_is_named(first):
+def test_an_error_cell_is_named(first):
     workbook([first, ("b", 2), ("c", 3), ("b", 4)])
     assert re.search("row 2, column.*spreadsheet's error", run(READ, 1).stderr)
 
 
-def test_case_21_a_hidden_row_gets_a_note_and_a_stray_percentage_an_error():
+def test_a_hidden_row_gets_a_note_and_a_stray_percentage_an_error():
     workbook([("a", 1), ("b", 2)], lambda sheet: setattr(sheet.row_dimensions[3], "hidden", True))
     assert "1 hidden row like any other (3)" in run(READ).stderr
     workbook(
@@ -62,7 +62,7 @@ def test_case_21_a_hidden_row_gets_a_note_and_a_stray_percentage_an_error():
     assert "row 2, column 'y': it shows as 10%" in run(READ, 1).stderr
 
 
-def test_case_22_full_width_digits_are_numbers_but_powers_are_not():
+def test_full_width_digits_are_numbers_but_powers_are_not():
     write("x,y / １,２．５ / 2,－３")
     assert table("inspect r.csv --factors x --response y")["mean"].tolist() == [2.5, -3]
     write("x,y / 1,2 / 2,10²")
@@ -78,7 +78,7 @@ def test_case_22_full_width_digits_are_numbers_but_powers_are_not():
         ("cp1252", "\n", "\xa0"),
     ],
 )
-def test_case_22_settings_are_read_as_editors_save_them(encoding, end, space):
+def test_settings_are_read_as_editors_save_them(encoding, end, space):
     text = 'budget = 4\nresponse = "Größe"\n[factors]\nx = { low = 1, high = 2 }\n'
     Path("c.toml").write_bytes(text.replace("\n", end).replace(" ", space).encode(encoding))
     run("init c.toml")

@@ -75,7 +75,7 @@ def test_a_plate_campaign_with_an_edge_effect_a_slip_and_values_over_range():
     assert f"<p>{leaders} of the " in page
 
 
-def test_case_23_only_the_live_results_of_an_export_count():
+def test_only_the_live_results_of_an_export_count():
     write('budget = 4 / response = "y" / [factors] / x = {levels = [1, 2]}', "c.toml")
     run("init c.toml")
     write("id,x,y / a,1,10 / b,1,12 / c,2,5 / d,2,99")
@@ -103,7 +103,7 @@ def test_a_stored_campaign_has_the_new_options_off_and_status_says_how_to_turn_t
     assert "as it stands" not in run("status c.db").stderr
 
 
-def test_case_33_messages_count_in_plain_words():
+def test_messages_count_in_plain_words():
     write('budget = 1 / response = "y" / [factors] / x = {levels = [1]}', "c.toml")
     run("init c.toml")
     said = run("ask c.db -o s.csv").stderr + run("ask c.db").stderr

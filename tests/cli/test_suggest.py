@@ -8,7 +8,7 @@ SLIP = "dose,y / 1,20 / 1,21 / 2,25 / 2,24 / 3,220 / 3,22"
 BLENDS = "a,b,c,y / 100,0,0,3.1 / 0,100,0,5 / 0,0,100,2 / 50,50,0,7.9 / 33.3,33.3,33.3,6"
 
 
-def test_case_1_a_slip_is_named_by_its_row():
+def test_a_slip_is_named_by_its_row():
     write(SLIP)
     for command in ("inspect", "suggest --budget 9"):
         assert (
@@ -20,7 +20,7 @@ def test_case_1_a_slip_is_named_by_its_row():
     )
 
 
-def test_case_10_a_blend_keeps_its_total_unless_told_not_to():
+def test_a_blend_keeps_its_total_unless_told_not_to():
     write(BLENDS)
     line = "suggest r.csv --factors a,b,c --response y --budget 20"
     assert "a + b + c add up to 100" in run(line).stderr
@@ -29,7 +29,7 @@ def test_case_10_a_blend_keeps_its_total_unless_told_not_to():
 
 
 @pytest.mark.parametrize("parts", [4, 15])
-def test_case_10_a_blend_is_found_among_other_factors(parts):
+def test_a_blend_is_found_among_other_factors(parts):
     rng, names = np.random.default_rng(0), [f"p{i}" for i in range(parts)]
     frame = pd.DataFrame(rng.dirichlet(np.ones(parts), 40).round(3), columns=names)
     frame.assign(t=rng.integers(20, 90, 40), y=frame["p0"]).to_csv("r.csv", index=False)
@@ -37,7 +37,7 @@ def test_case_10_a_blend_is_found_among_other_factors(parts):
     assert np.allclose(batch[names].sum(axis=1), 1, atol=2e-3) and batch["t"].between(20, 90).all()
 
 
-def test_case_11_one_hot_columns_keep_exactly_one():
+def test_one_hot_columns_keep_exactly_one():
     write("t,a,b,c,y / 20,1,0,0,3 / 25,0,1,0,5 / 31,0,0,1,2 / 40,1,0,0,4 / 22,0,1,0,6")
     line = "suggest r.csv --factors t,a,b,c --response y --budget 30"
     assert "Exactly one of a, b, c" in run(line).stderr
@@ -45,7 +45,7 @@ def test_case_11_one_hot_columns_keep_exactly_one():
 
 
 @pytest.mark.parametrize("more", ["", "--range lr=0.0001:0.1 --log lr"])
-def test_case_12_suggestions_have_three_significant_digits(more):
+def test_suggestions_have_three_significant_digits(more):
     write("lr,y / 0.0001,1 / 0.001,3 / 0.005,4 / 0.01,3.5 / 0.1,1")
     rates = table(f"suggest r.csv --factors lr --response y --budget 12 {more}")["lr"]
     assert [float(f"{rate:.3g}") for rate in rates] == rates.tolist()
@@ -55,13 +55,13 @@ def test_case_12_suggestions_have_three_significant_digits(more):
     ("rows", "warned"),
     [("1,20,0.5 / 1,21,0.6 / 2,30,0.9", True), ("1,20,22 / 2,31,30 / 3,9,12", False)],
 )
-def test_case_13_columns_that_are_no_replicates_get_a_warning(rows, warned):
+def test_columns_that_are_no_replicates_get_a_warning(rows, warned):
     write(f"dose,height,mass / {rows}")
     said = run("inspect r.csv --factors dose --response height,mass").stderr
     assert ("do not look like replicates" in said and "--limit" in said) == warned
 
 
-def test_case_14_readings_of_one_pot_are_one_replicate():
+def test_readings_of_one_pot_are_one_replicate():
     rows = [(pot, pot % 3, day, pot + day) for pot in range(6) for day in (1, 2, 3)]
     frame = pd.DataFrame(rows, columns=["pot", "dose", "day", "y"])
     read = "inspect r.csv --factors dose --response y"
@@ -85,12 +85,12 @@ def test_case_14_readings_of_one_pot_are_one_replicate():
         ("trt,y,,trt,y / x,9,,ctrl,2 / x,9,,ctrl,4", "--factors D --response E"),
     ],
 )
-def test_case_15_a_column_can_be_given_by_its_letter(lines, columns):
+def test_a_column_can_be_given_by_its_letter(lines, columns):
     write(lines)
     assert table(f"inspect r.csv {columns}").iloc[0, :3].tolist() == ["ctrl", 2, 3]
 
 
-def test_case_16_one_count_serves_all_rows():
+def test_one_count_serves_all_rows():
     write("trt,mean,sd / a,1,0.5 / b,2,0.4")
     assert table("inspect r.csv --factors trt --response mean --sd sd --count 3")["n"].tolist() == [
         3,
@@ -98,7 +98,7 @@ def test_case_16_one_count_serves_all_rows():
     ]
 
 
-def test_case_31_the_budget_is_accounted_for():
+def test_the_budget_is_accounted_for():
     write(SLIP)
     result = run("suggest r.csv --factors dose --response y --budget 24 --setup-cost 2")
     assert "The budget of 24 goes to" in result.stderr and "for setting up" in result.stderr

@@ -201,7 +201,7 @@ def test_blocks_that_do_not_differ_change_next_to_nothing():
     assert_close(blocked.posterior(X).mean, plain.posterior(X).mean, atol=0.03, rtol=0)
 
 
-def test_case_5_a_drift_between_rounds_is_found_and_reported():
+def test_a_drift_between_rounds_is_found_and_reported():
     model, _, _ = search(lambda X, Y, number: Y - number)
     best = recommend(model)
     assert bowl(best.X) > -0.1 and model.block_shifts()[1].diff().tolist() == pytest.approx(

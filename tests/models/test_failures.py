@@ -8,7 +8,7 @@ from tests.helpers import bowl, cube, fit, line, search, simulate, tensor, unifo
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_case_4_few_later_runs_fail_and_the_search_ends_at_the_edge(seed):
+def test_few_later_runs_fail_and_the_search_ends_at_the_edge(seed):
     model, _, Y = search(
         lambda X, Y, number: Y.masked_fill(X[:, 0] > 0.5, math.nan), rounds=7, seed=seed
     )

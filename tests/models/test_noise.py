@@ -10,13 +10,13 @@ from tests.helpers import fit, line, simulate, uniform
 @pytest.mark.parametrize(
     "X", [line(21), torch.eye(21, dtype=torch.float64)], ids=["levels", "categories"]
 )
-def test_case_6_many_replicates_give_their_own_variance(X, odd):
+def test_many_replicates_give_their_own_variance(X, odd):
     sd = torch.ones(21).index_fill(0, torch.tensor(9), odd).repeat_interleave(2000)
     model = fit(*simulate(X, 2000, sd=lambda X: sd))
     assert_close(model.noise_variance(model.data.X), model.data.var, rtol=0.05, atol=0)
 
 
-def test_case_7_pairs_give_an_unbiased_level():
+def test_pairs_give_an_unbiased_level():
     models = [
         fit(*simulate(uniform(150, 2, seed=s), 2, sd=lambda X: 0.5, seed=s + 50)) for s in range(6)
     ]

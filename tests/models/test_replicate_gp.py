@@ -123,13 +123,13 @@ def test_stock_knowledge_gradient_can_fantasize():
 
 @pytest.mark.parametrize("noise_model", NOISE_MODELS)
 class TestHardData:
-    def test_case_1_one_condition_with_almost_no_noise(self, noise_model):
+    def test_one_condition_with_almost_no_noise_is_fitted(self, noise_model):
         model = fit(*simulate(tensor([[0.5]]), 50, sd=lambda X: 1e-9), noise_model=noise_model)
         assert len(model.data) == 1
         assert model.posterior(tensor([[0.5]])).mean.item() == pytest.approx(math.sin(2.5))
 
     @pytest.mark.parametrize("tied", [3, 8])
-    def test_case_3_equal_replicates_are_not_exact(self, noise_model, tied):
+    def test_equal_replicates_are_not_exact(self, noise_model, tied):
         X, Y = simulate(line(8), 3)
         Y[: 3 * tied] = Y[::3][:tied].repeat_interleave(3)
         model = fit(X, Y, noise_model=noise_model)
@@ -137,11 +137,11 @@ class TestHardData:
         assert (model.posterior(line(8)).variance > 1e-6).all()
 
     @pytest.mark.parametrize("n", [1, torch.tensor([4, 1] * 30)])
-    def test_case_4_single_replicates_take_their_noise_from_the_model(self, noise_model, n):
+    def test_single_replicates_take_their_noise_from_the_model(self, noise_model, n):
         model = fit(*simulate(line(60), n, sd=lambda X: 0.3), noise_model=noise_model)
         assert (model.noise_variance(line(60)) / 0.09).log().abs().max() < math.log(2.5)
 
-    def test_case_5_summaries_give_the_posterior_of_their_raw_values(self, noise_model):
+    def test_summaries_give_the_posterior_of_their_raw_values(self, noise_model):
         X, Y = simulate(line(8), 5)
         table = Y.reshape(8, 5)
         data = ReplicateData.from_summary(line(8), table.mean(1), table.var(1), [5] * 8)
@@ -153,7 +153,7 @@ class TestHardData:
         assert_close((first.mean, first.variance), (second.mean, second.variance))
 
     @pytest.mark.parametrize("scale", [1e-9, 1e9])
-    def test_case_8_the_posterior_scales_with_the_response(self, noise_model, scale):
+    def test_the_posterior_scales_with_the_response(self, noise_model, scale):
         X, Y = simulate(line(10))
         plain, scaled = (
             fit(X, y, noise_model=noise_model).posterior(line(4)) for y in (Y, scale * Y)
@@ -168,7 +168,7 @@ class TestHardData:
         model = fit(X, Y, noise_model=noise_model)
         assert model.noise_variance(X).max() < 2 * model.data.var.max()
 
-    def test_case_10_two_noise_levels_are_recovered(self, noise_model):
+    def test_two_noise_levels_are_recovered(self, noise_model):
         X, Y = simulate(line(40), 10, sd=lambda X: torch.where(X[:, 0] < 0.5, 0.1, 1.0))
         sd = fit(X, Y, noise_model=noise_model).noise_variance(tensor([[0.2], [0.8]])).sqrt()
         assert sd.tolist() == pytest.approx([0.1, 1], rel=0.4)

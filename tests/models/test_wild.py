@@ -22,7 +22,7 @@ from tests.helpers import bowl, cube, fit, line, search, simulate, tensor, unifo
 DOSES, VALUES = tensor([[0.0], [0], [0.5], [0.5], [1], [1]]), tensor([20, 21, 25, 24, 220, 22])
 
 
-def test_case_1_a_slip_is_named_and_not_trusted_unless_asked():
+def test_a_slip_is_named_and_not_trusted_unless_asked():
     model = fit(DOSES, VALUES)
     assert model.wild_rows().tolist() == [4] and model.data.n.sum() == 6
     assert [recommend(model, criterion=c).X.item() for c in ("posterior", "empirical")] == [0.5] * 2
@@ -32,7 +32,7 @@ def test_case_1_a_slip_is_named_and_not_trusted_unless_asked():
 
 @pytest.mark.parametrize("value", [-1000.0, 1000.0, 1e12, -15.0])
 @pytest.mark.parametrize("n", [1, 3])
-def test_case_2_one_wild_value_gives_the_fit_without_it(value, n):
+def test_one_wild_value_gives_the_fit_without_it(value, n):
     X, Y = simulate(uniform(120 // n, 2), n, bowl, lambda X: 0.3)
     model = fit(X, Y.index_fill(0, torch.tensor(7), value))
     clean = fit(*(t[torch.arange(120) != 7] for t in (X, Y)))
