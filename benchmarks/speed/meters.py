@@ -85,3 +85,20 @@ class Traffic(ExitStack):
         self.enter_context(Operations())
         self.enter_context(Transfers())
         return self
+
+
+class Factorizations(TorchDispatchMode):
+    """Records the Cholesky factors and inverses that are made inside it, to `replay` them alone."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._calls: list[tuple[Any, torch.Tensor]] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.overloadpacket.__name__ in ("linalg_cholesky_ex", "cholesky_inverse"):
+            self._calls.append((func, args[0]))
+        return func(*args, **(kwargs or {}))
+
+    def replay(self) -> None:
+        for func, matrix in self._calls:
+            func(matrix)

@@ -213,3 +213,12 @@ def test_a_log_link_does_not_excuse_a_slip_far_past_all_results():
         Y[slip] *= 10
         named += fit(X, Y, family="positive").wild_rows().tolist() == [slip]
     assert named >= 8
+
+
+def test_sparing_the_plain_rows_of_large_data_changes_no_trust(monkeypatch):
+    X, Y = simulate(line(10), 600, sd=lambda X: 0.2)
+    Y[::40] += torch.linspace(0.3, 3, 150)
+    spared = fit(X, Y).state_dict()["_learned_trust"]
+    monkeypatch.setattr("bts_red.models.likelihood.accidents._SUSPECT", -1e300)
+    assert_close(fit(X, Y).state_dict()["_learned_trust"], spared)
+    assert (spared == 0).sum() > 50 and ((spared > 0) & (spared < 1)).any()

@@ -61,6 +61,8 @@ def test_maximizers_are_distributed_as_under_exact_joint_sampling():
 @pytest.mark.parametrize("goal", [{}, {"omega": 0.3, "maximize": False}])
 def test_closed_form_gradients_match_autograd(kernel, noise, goal):
     paths, X = draw(fitted(15, 3, kernel=kernel, **noise), 2, **goal), uniform(2, 4, 3, seed=1)
+    X[0, 0, 1] = 0.99 if "noise_fn" in noise else 1.1  # past a face, the layers are level
+    X[1, 0, 1] = 0.002
     value, gradient = paths.value_and_gradient(X, cube(3))
     X.requires_grad_()
     expected = torch.stack([paths.values(X[p])[p] for p in range(2)])
