@@ -55,7 +55,13 @@ def check_device(device: str | torch.device) -> torch.device:
 
 def fetch(**tensors: Tensor) -> SimpleNamespace:
     """The named tensors as float64 arrays on the host, in one transfer."""
-    flat = torch.cat([tensor.double().reshape(-1) for tensor in tensors.values()]).cpu().numpy()
+    flat = (
+        torch.cat(
+            [t.double() if t.dim() == 1 else t.double().reshape(-1) for t in tensors.values()]
+        )
+        .cpu()
+        .numpy()
+    )
     parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors.values()]))
     named = zip(tensors.items(), parts)
     return SimpleNamespace(**{name: part.reshape(like.shape) for (name, like), part in named})

@@ -69,11 +69,11 @@ class Lookahead:
             self._moves(c, n, among).astype(np.float32)[..., None]
             for c in range(len(self._channels))
         ]
-        futures = moves[0] * self._surprises[0]
-        futures += scores[:, :, None]
-        for move, surprise in zip(moves[1:], self._surprises[1:]):
-            moved = move.any((1, 2, 3))  # most channels bear on one score
-            futures[moved] += move[moved] * surprise
+        futures = np.empty((*moves[0].shape[:3], _SCENARIOS), dtype=np.float32)
+        futures[...] = scores[:, :, None]
+        for move, surprise in zip(moves, self._surprises):
+            for score in np.flatnonzero(move.any((1, 2, 3))):  # most channels bear on one score
+                futures[score] += move[score] * surprise
         doubt = variances / self._units[:, None] ** 2
         left = (doubt[..., None, None] - np.square(moves).sum(0)).clip(0)
         worth = self._worth(futures, left)
@@ -110,8 +110,9 @@ class Lookahead:
         # Being sure enough is a step. It is made a ramp, so that progress towards it counts.
         sure = np.float32(ndtri(goal.probability))
         for slack, variance in zip(scores[k:], variances[k:]):
-            z = slack / np.sqrt(variance + 1e-12).astype(np.float32)
-            worth *= ((z - sure) / 2 + 0.75).clip(0, 1)
+            ramp = slack * (0.5 / np.sqrt(variance + 1e-12)).astype(np.float32)
+            ramp += np.float32(0.75 - sure / 2)
+            worth *= ramp.clip(0, 1, out=ramp)
         return worth
 
     def _variances(self) -> np.ndarray:

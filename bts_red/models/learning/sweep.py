@@ -51,11 +51,10 @@ class Sweep:
     ) -> Sweep:
         cells, parameters = Linearized.of(evidence, family, working), start.parameters
         noise = fit_noise(evidence, family, working, cells, start.noise, effort)
-        # A first guess at the kernel needs few conditions, but would spoil an earlier fit's.
-        few = parameters is None and len(evidence.U) >= 2 * FIRST_FITTED
-        objective = _objective(evidence, cells, noise).on_at_most(
-            FIRST_FITTED if few else MAX_FITTED
-        )
+        size = min(len(evidence.U), MAX_FITTED)
+        if parameters is None and size >= 2 * FIRST_FITTED:  # a first guess needs fewer conditions
+            size //= 2
+        objective = _objective(evidence, cells, noise).on_at_most(size)
         if effort is not Effort.NONE:
             parameters = _search(objective, parameters, effort, keep_kernel, noise.level_is_free)
         assert parameters is not None
