@@ -252,6 +252,15 @@ def test_a_conditional_space_stays_on_the_device(device):
     assert len(sheet) == 6 and (sheet["x"].notna() == (sheet["k"] == "a")).all()
 
 
+def test_a_blend_of_few_parts_stays_on_the_device(device):
+    factors, few = {name: {"low": 0, "high": 1} for name in "ab"}, ["at most 1 of a,b"]
+    campaign = Campaign(
+        factors, response="y", budget=4, constraints=few, device=device, robust=False
+    )
+    campaign.tell(pd.DataFrame({"a": [0, 0.5, 0], "b": [0.3, 0, 0.9], "y": range(3)}))
+    assert not campaign.ask().eval("a * b").any()
+
+
 def test_the_approximation_for_many_conditions_runs_on_the_device(device, monkeypatch):
     monkeypatch.setattr(low_rank, "MAX_EXACT", 20)
     X, Y = simulate(uniform(30, 2), 2)

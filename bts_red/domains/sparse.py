@@ -63,10 +63,11 @@ class Sparse(Domain):
     def near(self, centres: Tensor, moves: Tensor, stream: Stream) -> Tensor:
         """Steps stay on the face of their centre."""
         faces = [self._face(zeros) for zeros in self._nearest_zeros(centres)]
+        pairs = ((centres[i : i + 1], moves[i : i + 1]) for i in range(len(faces)))
         return torch.cat(
             [
                 centre.expand_as(own) if face is None else face.near(centre, own, stream)
-                for face, centre, own in zip(faces, centres.split(1), moves.split(1))
+                for face, (centre, own) in zip(faces, pairs)
             ]
         )
 
