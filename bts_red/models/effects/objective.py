@@ -169,6 +169,12 @@ class MixedLikelihood:
         f = modes.f._replace(nugget=FIRST_VARIANCE)
         return modes._replace(f=f, noise=self.first_noise, shifts=first, interactions=first).theta
 
+    @property
+    def other_start(self) -> np.ndarray:
+        """Where few conditions link two blocks, a shift and an interaction are rival optima."""
+        first = Parameters.of(self.start, self.U.shape[1], self.design.terms)
+        return first._replace(shifts=0 * first.shifts).theta
+
     def on_at_most(self, count: int) -> MixedLikelihood:
         if len(self.U) <= count:
             return self

@@ -114,6 +114,8 @@ class MarginalLikelihood:
         mode, width, _ = self.prior
         return np.append(mode[:-1], min(FIRST_VARIANCE, mode[-1] + 2 * width[-1]))
 
+    other_start = start
+
     def on_at_most(self, count: int) -> "MarginalLikelihood":
         if len(self.U) <= count:
             return self

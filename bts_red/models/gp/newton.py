@@ -63,6 +63,9 @@ class Objective(Protocol):
     @property
     def start(self) -> np.ndarray: ...
 
+    @property
+    def other_start(self) -> np.ndarray: ...
+
     def on_at_most(self, count: int) -> Objective: ...
 
     def __call__(self, theta: np.ndarray) -> Evaluation: ...
@@ -86,7 +89,7 @@ def minimize(
         default = _descend(objective.on_at_most(FIRST_FITTED), free, default, ROUGH).theta
     starts = [default if warm is None else warm]
     if restart and size < _RESTART_BELOW and dim <= _RESTART_DIMENSIONS:
-        starts.append(default - _SHORTER * (np.arange(len(default)) < dim))
+        starts.append(objective.other_start - _SHORTER * (np.arange(len(default)) < dim))
         if warm is not None:
             starts.append(default)
     results = [_descend(objective, free, start, tolerance) for start in starts]

@@ -89,7 +89,7 @@ class Evidence:
         return resolution(host.y[host.single > 0])
 
     def family(self, trust: Tensor) -> Family:
-        return choose_family(self.setup, self.runs, trust, self.step, self.exact)
+        return choose_family(self.setup, self.runs, self.levelled, trust, self.step, self.exact)
 
     def cells(self, trust: Tensor, family: Family) -> tuple[Sums, float]:
         """The cells' sums, and the share of a run's variance that its replicates seem to copy.

@@ -38,8 +38,13 @@ _EVIDENCE = 3.0  # nats by which a link must beat a straighter one
 _FULL_TAIL = 6.0  # further nats, over which the link for a tail fades in
 
 
-def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float, exact: bool) -> Family:
-    """The family that `setup` names or, for "auto", that the trusted values ask for."""
+def choose_family(
+    setup: Setup, runs: Runs, levelled: Runs, trust: Tensor, step: float, exact: bool
+) -> Family:
+    """The family that `setup` names or, for "auto", that the trusted values ask for.
+
+    The `levelled` runs show the noise: what covariates and edges explain is none of it.
+    """
     if runs.details.trials.shape[1]:
         return Family("proportion", Logistic(0.0, 1.0), 1.0)
     if runs.side is not None:  # the truth is past the limit, which must not pass for a bound
@@ -50,6 +55,7 @@ def choose_family(setup: Setup, runs: Runs, trust: Tensor, step: float, exact: b
         return Family()
     host = fetch(rows=torch.stack([*runs.sums[:3], runs.group.double()]), trusted=trust > 0)
     values, sums = Values(host.rows[:, host.trusted > 0], step), runs.by_condition(trust)
+    sums = sums._replace(squares=levelled.by_condition(trust).squares)
     if setup.family != "auto":
         usual, *rivals = values.named(setup.family) or _refuse(
             setup.family, values, runs.row[trust > 0]
