@@ -122,8 +122,11 @@ def test_the_benchmark_of_several_responses_compares_with_stock(tmp_path):
 
 
 def test_the_plate_benchmark_shows_what_unknown_wells_cost():
-    known, unknown = (plates.regrets(Run("plates", way, 0), 1) for way in plates._WAYS[1:])
-    assert 0 <= known["regret"]["posterior"][0] < unknown["regret"]["posterior"][0]
+    known, unknown = (
+        sum(plates.regrets(Run("plates", way, s), 1)["regret"]["posterior"][0] for s in range(4))
+        for way in plates._WAYS[1:]
+    )
+    assert 0 <= 1.5 * known < unknown
 
 
 @pytest.mark.parametrize(
