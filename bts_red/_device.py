@@ -42,6 +42,18 @@ def search_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if full and not rounded else torch.float64
 
 
+def inverse_from(factor: Tensor) -> Tensor:
+    """Of a matrix with this lower Cholesky factor.
+
+    `cholesky_inverse` is more than twice as fast on a CPU. Elsewhere it makes the host wait.
+    """
+    if factor.device.type == "cpu":
+        return torch.cholesky_inverse(factor)
+    eye = torch.eye(len(factor), dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, eye, upper=False)
+    return root.mT @ root
+
+
 def check_device(device: str | torch.device) -> torch.device:
     refuse_mps("device", str(device).partition(":")[0])
     try:

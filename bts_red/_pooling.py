@@ -25,16 +25,20 @@ def total(values: Tensor, group: Tensor, size: int) -> Tensor:
 def pool(rows: Sums, group: Tensor, size: int) -> Sums:
     """Combine the rows of each group, in two passes so that a large offset costs no precision.
 
-    A group with no rows has a count of zero, and some other group's mean.
+    A row with a count of zero may be any size. A group of only those has some other group's mean.
     """
     if len(group) == 0:
         return rows
     count = total(rows.n, group, size)
     # Measured from a member of the group, equal replicates have a variance of exactly zero.
-    anchor = rows.mean[_first_of_each(group, size)]
-    deviation = rows.mean - anchor[group]
+    idle = rows.n == 0
+    least = rows.mean.masked_fill(idle, torch.inf)
+    anchor = torch.full_like(count, torch.inf).scatter_reduce(0, group, least, "amin")
+    anchor = anchor.where(count > 0, anchor.min())
+    deviation = least.sub_(anchor.index_select(0, group)).masked_fill_(idle, 0.0)
     shift = total(rows.n * deviation, group, size) / count.clamp_min(1e-300)
-    squares = total(rows.squares + rows.n * (deviation - shift[group]).square(), group, size)
+    deviation = deviation.sub_(shift.index_select(0, group)).square_()
+    squares = total(rows.squares.addcmul(rows.n, deviation), group, size)
     dof = total(rows.dof + 1, group, size) - 1
     return Sums(count, anchor + shift, squares, dof.where(dof > 1e-6, 0.0))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 _REPLICATE_SDS = 9.0  # from its replicates' median, in robust standard deviations
+_LARGE_GROUP = 100  # rows, from which it is faster to sort each group alone
 
 
 def screen(
@@ -24,22 +25,23 @@ def screen(
     if len(y) < 5:
         return np.zeros(len(y), dtype=bool)
     first = condition if block is None else condition * (block.max() + 1) + block
-    _, member, cell = np.unique(first, return_index=True, return_inverse=True)
-    far, centre, size, noise = _contradicted(cell, y)
-    _, owner = np.unique(condition[member], return_inverse=True)
+    far, centre, size, noise = _contradicted(cell := ranks(first), y)
+    owner = np.empty_like(size)
+    owner[cell] = ranks(condition)
     far_cell, centre, _, _ = _contradicted(owner, centre)
-    far |= far_cell[cell] & (size[cell] == 1)
+    far |= (far_cell & (size == 1))[cell]
 
     # The range of what is supported: by many conditions, by replicates, or by a whole block.
     low, high = np.quantile(centre, [0.1, 0.9], method="nearest")
     replicated = np.bincount(owner[cell], np.where(single, 1, 2)) > 1
     reach = np.append(centre[replicated], [low, high])
     if block is not None:
-        _, block, runs = np.unique(block, return_inverse=True, return_counts=True)
+        runs = np.bincount(block := ranks(block))
         reach = np.append(reach, _middle(block, y, runs)[0][runs > 2])
     margin = max(ranges * np.ptp(reach), 5 * noise.min())
     lone = (y < reach.min() - margin) | (y > reach.max() + margin)
-    lone &= (margin > 0) & (len(centre) >= 5) & (size[cell] < 5) & (len(np.unique(y)) > 2)
+    varied = ((y > y.min()) & (y < y.max())).any()
+    lone &= (margin > 0 and len(centre) >= 5 and varied) & (size < 5)[cell]
     return single & ((far & ((y < low) | (y > high))) | lone)
 
 
@@ -76,8 +78,34 @@ def _contradicted(group: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     return distance > _REPLICATE_SDS * scale[group], centre, size, scale
 
 
+def ranks(index: np.ndarray) -> np.ndarray:
+    """Each index's place among the distinct ones."""
+    if index.max() > 4 * len(index):  # too sparse to count
+        return np.unique(index, return_inverse=True)[1]
+    return np.asarray((np.cumsum(np.bincount(index) > 0) - 1)[index])
+
+
+def in_order(group: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The rows by group, and then by value."""
+    if len(y) >= _LARGE_GROUP * (group.max() + 1):
+        return np.concatenate([rows[y[rows].argsort()] for rows in _members(group)])
+    by_value = y.argsort()
+    return np.asarray(by_value[_by_group(group[by_value])])
+
+
 def _middle(group: np.ndarray, y: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    by_value, start = y.argsort(), np.cumsum(size) - size
-    small = group[by_value].astype(np.min_scalar_type(len(size)))  # which NumPy sorts by radix
-    ordered = y[by_value[small.argsort(kind="stable")]]
+    if len(y) >= _LARGE_GROUP * len(size):  # values sort much faster than their places
+        ordered = np.concatenate([np.sort(y[rows]) for rows in _members(group)])
+    else:
+        ordered = y[in_order(group, y)]
+    start = np.cumsum(size) - size
     return ordered[start + (size - 1) // 2], ordered[start + size // 2]
+
+
+def _members(group: np.ndarray) -> list[np.ndarray]:
+    return np.split(_by_group(group), np.cumsum(np.bincount(group))[:-1])
+
+
+def _by_group(group: np.ndarray) -> np.ndarray:
+    """NumPy sorts small integers by radix."""
+    return group.astype(np.min_scalar_type(group.max())).argsort(kind="stable")

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import SimpleNamespace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bts_red._checks import InputError
+from bts_red._device import fetch
 from bts_red._pooling import Sums, group_rows, pool
+from bts_red._random import subset
+from bts_red._screen import in_order
 from bts_red.data import Details, ReplicateData, rows_of
 
 MAX_BLOCKS = 2000
+_SAMPLED = 4096  # rows, which are enough to show the rate of accidents and the shape of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +85,31 @@ class Runs:
         censored = self.details.censored
         return censored[:, 0] if censored.shape[1] and censored.any() else None
 
+    def at(self, rows: Tensor) -> Runs:
+        """Some of the rows, in the same cells."""
+        return replace(self, row=self.row[rows], cell=self.cell[rows], sums=self.sums.at(rows))
+
     def miss(self, expected: Tensor) -> Tensor:
         """How far each row lies from what is `expected`: not at all, if both are past its limit."""
         gap = self.sums.mean - expected
         return gap if self.side is None else gap.where(gap * self.side[self.cell] >= 0, 0.0)
+
+    @cached_property
+    def sample(self) -> Tensor | None:
+        """Rows that can stand for all, if there are many."""
+        many = len(self.row) > _SAMPLED
+        return subset(len(self.row), _SAMPLED, self.row.device) if many else None
+
+    @cached_property
+    def host(self) -> SimpleNamespace:
+        """Each row's `n`, value `y`, `squares`, `cell` and `group`, and each cell's `block`."""
+        n, y, squares, _ = self.sums
+        host = fetch(
+            n=n, y=y, squares=squares, cell=self.cell, group=self.condition, block=self.block
+        )
+        host.cell, host.block = host.cell.astype(int), host.block.astype(int)
+        host.group = host.group.astype(int)[host.cell]
+        return host
 
     @cached_property
     def group(self) -> Tensor:
@@ -98,8 +124,7 @@ class Runs:
     @cached_property
     def order(self) -> Tensor:
         """The rows by cell and then by value, which is the same however they were given."""
-        by_value = self.sums.mean.argsort(stable=True)
-        return by_value[self.cell[by_value].argsort(stable=True)]
+        return torch.from_numpy(in_order(self.host.cell, self.host.y)).to(self.cell.device)
 
     def by_cell(self, trust: Tensor) -> Sums:
         """The sums of each cell, in which each row counts by its `trust`, from 0 to 1."""
@@ -111,13 +136,11 @@ class Runs:
     def _pooled(self, trust: Tensor) -> tuple[Sums, Sums]:
         """A sweep asks many times with one `trust`, so the last answer is kept."""
         if not self._last or self._last[0][0] is not trust:
-            kept = trust.nonzero()[:, 0]  # the others may be large enough to ruin any sum
-            rows = slice(None) if len(kept) == len(trust) else kept
-            (n, mean, squares, dof), weight = self.sums.at(rows), trust[rows]
-            weighted = Sums(weight * n, mean, weight * squares, weight * (dof + 1) - 1)
-            cells = conditions = pool(weighted, self.cell[rows], len(self.condition))
+            n, mean, squares, dof = self.sums
+            weighted = Sums(trust * n, mean, trust * squares, (dof + 1).mul_(trust).sub_(1))
+            cells = conditions = pool(weighted, self.cell, len(self.condition))
             if len(self.condition) > len(self.X):
-                conditions = pool(weighted, self.group[rows], len(self.X))
+                conditions = pool(weighted, self.group, len(self.X))
             self._last[:] = [(trust, (cells, conditions))]
         return self._last[0][1]
 

@@ -71,9 +71,10 @@ class Search(Thompson):
     ) -> None:
         super().__init__(beliefs, domain, goal, stream, ledger)
         self._leaders, self._latest = leaders(beliefs, goal, domain), latest
+        self._spares = self._leaders[:0]
 
     def shortlist(self) -> Shortlist:
-        guesses, far = self._tops
+        guesses, far, self._spares = self._tops
         near = self._best_of(self._nearby(), self._listed[:-1], None)
         return Shortlist(guesses, self._shuffled(near, far), self._probes(guesses), self._leaders)
 
@@ -82,11 +83,16 @@ class Search(Thompson):
         return self._split(int(np.clip(self._most, *_SHORTLIST)))
 
     @cached_property
-    def _tops(self) -> tuple[Tensor, Tensor]:
-        """The guesses and the shortlist's far picks, which are climbed together."""
-        temper = self._temper(_GUESSES, self._listed[-1])
+    def _tops(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The guesses, the shortlist's far picks, and spare ones, which are sought together.
+
+        On a list picks often coincide, so the round needs more, and a pass over it costs about the
+        same for any number of paths.
+        """
+        far = self._listed[-1]
+        temper = self._temper(_GUESSES, far * (1 + self._domain.is_listed))
         tops = self._maximize(len(temper.spread), None, temper)
-        return tops[:_GUESSES], tops[_GUESSES:]
+        return tops[:_GUESSES], tops[_GUESSES : _GUESSES + far], tops[_GUESSES + far :]
 
     @cached_property
     def shares(self) -> np.ndarray:
@@ -104,7 +110,10 @@ class Search(Thompson):
     def _pick(self, num: int, avoid: Tensor | None) -> Tensor:
         counts = self._split(num)
         near = self._best_of(self._nearby(), counts[:-1], avoid)
-        return self._shuffled(near, self._maximize(counts[-1], avoid))
+        far, self._spares = self._spares[: counts[-1]], self._spares[counts[-1] :]
+        if len(far) and avoid is not None:
+            far = far[~self._domain.matches(far, avoid)]
+        return self._shuffled(near, far if len(far) else self._maximize(counts[-1], avoid))
 
     def _split(self, num: int) -> list[int]:
         """Each source has at least one pick."""

@@ -219,6 +219,6 @@ def test_sparing_the_plain_rows_of_large_data_changes_no_trust(monkeypatch):
     X, Y = simulate(line(10), 600, sd=lambda X: 0.2)
     Y[::40] += torch.linspace(0.3, 3, 150)
     spared = fit(X, Y).state_dict()["_learned_trust"]
-    monkeypatch.setattr("bts_red.models.likelihood.accidents._SUSPECT", -1e300)
+    monkeypatch.setattr("bts_red.models.learning.surprise._NEAR", -1.0)
     assert_close(fit(X, Y).state_dict()["_learned_trust"], spared)
     assert (spared == 0).sum() > 50 and ((spared > 0) & (spared < 1)).any()

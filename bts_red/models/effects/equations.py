@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bts_red._device import inverse_from
 from bts_red._pooling import total
 from bts_red.models.effects.design import Design
 
@@ -113,7 +114,7 @@ class Solution:
 
     @cached_property
     def covariance(self) -> Tensor:
-        return torch.cholesky_inverse(self.root[0])
+        return inverse_from(self.root[0])
 
     @cached_property
     def effects(self) -> Tensor:

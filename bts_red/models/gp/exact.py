@@ -18,7 +18,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bts_red._device import in_chunks
+from bts_red._device import in_chunks, inverse_from
 from bts_red.models.gp.kernels import (
     augment_columns,
     condition_key,
@@ -201,7 +201,7 @@ class ExactPosterior:
 
     @cached_property
     def inverse(self) -> Tensor:
-        return torch.cholesky_inverse(self.cholesky)
+        return inverse_from(self.cholesky)
 
     @cached_property
     def precision(self) -> Tensor:

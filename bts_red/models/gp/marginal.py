@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._device import fetch
+from bts_red._device import fetch, inverse_from
 from bts_red._random import subset
 from bts_red.models.gp.kernels import augment_columns, kernel_and_slope
 from bts_red.models.gp.newton import Evaluation
@@ -70,7 +70,7 @@ class Factorized(NamedTuple):
         K.diagonal().add_(diagonal)
         L, failed = torch.linalg.cholesky_ex(K.mT)
         factors = outputscale * np.append(shrink**2, 1.0)
-        inverse = torch.cholesky_inverse(L).mT
+        inverse = inverse_from(L).mT
         return cls(inputs, kernel, slope, factors, inverse, L.diagonal().log().sum(), failed)
 
     def terms(self, alpha: Tensor, precision: Tensor) -> tuple[list[Tensor], Tensor]:

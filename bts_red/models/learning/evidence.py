@@ -85,8 +85,7 @@ class Evidence:
 
     @cached_property
     def step(self) -> float:
-        host = fetch(y=self.runs.sums.mean, single=self.runs.single)
-        return resolution(host.y[host.single > 0])
+        return resolution(self.runs.host.y[self.runs.host.n == 1])
 
     def family(self, trust: Tensor) -> Family:
         return choose_family(self.setup, self.runs, self.levelled, trust, self.step, self.exact)

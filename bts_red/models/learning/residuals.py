@@ -4,9 +4,8 @@ from torch import Tensor
 
 from bts_red.models.learning.censoring import next_stand_ins
 from bts_red.models.learning.state import Working
-from bts_red.models.learning.surprise import surprise_of
+from bts_red.models.learning.surprise import judge_rows
 from bts_red.models.learning.sweep import Sweep
-from bts_red.models.likelihood.accidents import next_trust
 
 _LEAST_LUCK = 0.4  # of the factor on a cell's sd, whose linear rule would reach zero
 
@@ -17,7 +16,7 @@ def next_working(sweep: Sweep, judge: bool) -> Working:
     (latent, doubt), trust = sweep.points, before.trust
     latent = evidence.at_limits(sweep.family.link.towards(before.latent, latent), sweep.family)
     if judge:
-        trust = next_trust(evidence.runs, trust, surprise_of(sweep), evidence.step)
+        trust = judge_rows(sweep)
     fitted = sweep.cells.in_units(sweep.cells.z - sweep.error * solution.cell_alpha)
     sums, _ = evidence.cells(trust, sweep.family)
     skewness, kurtosis = _moments(sweep, trust, fitted)
@@ -36,6 +35,8 @@ def next_working(sweep: Sweep, judge: bool) -> Working:
 def _moments(sweep: Sweep, trust: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
     """The residuals' skewness and kurtosis: a normal's, but for what exceeds two errors."""
     runs = sweep.evidence.runs
+    if runs.sample is not None:
+        runs, trust = runs.at(runs.sample), trust[runs.sample]
     weight = trust * runs.single * (True if runs.side is None else runs.side[runs.cell] == 0)
     z = (runs.sums.mean - fitted[runs.cell]) / (sweep.variance + 1e-300).sqrt()[runs.cell]
     z, count = z.where(weight > 0, 0.0), weight.sum().clamp_min(1)

@@ -14,9 +14,6 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
-from bts_red._device import fetch
-from bts_red._pooling import group_rows
-from bts_red._random import subset
 from bts_red._screen import screen
 from bts_red.models.runs import Runs
 
@@ -33,10 +30,6 @@ _UNSURE = 0.2  # a row whose chance is within this of 0 or 1 counts in full, or 
 _MOST_ALIKE, _HALF_ALIKE = 0.8, 4
 _TIGHT = 0.15  # a cluster's spread over its distance; at twice that it is none
 _SPAN = 4.0  # accidents are spread evenly over this many e-folds of size, on both sides together
-_MAX_JUDGED = 4096  # rows, for the rate and the tails
-# No tail's density is under half a normal's, and the odds of an accident are at most 1 to 3. So
-# below this log density over exp(-z² / 2), a row's chance of being one is under `_UNSURE`.
-_SUSPECT = math.log(0.75 * 0.5 / math.sqrt(2 * math.pi))
 
 
 class Surprise(NamedTuple):
@@ -62,10 +55,9 @@ class Surprise(NamedTuple):
 
 def first_trust(runs: Runs, step: float) -> Tensor:
     """0 for the rows that need no model to stand out, and that would wreck a first fit; else 1."""
-    finest = group_rows(runs.block)[1][runs.cell] if len(runs.labels) else 0 * runs.cell
-    host = fetch(group=runs.group, y=runs.sums.mean, single=runs.single, block=finest)
-    y, single = host.y, host.single > 0
-    group, block = host.group.astype(int), host.block.astype(int)
+    host = runs.host
+    y, single, group = host.y, host.n == 1, host.group
+    block = np.unique(host.block, axis=0, return_inverse=True)[1].reshape(-1)[host.cell]
     gross = screen(group, y, single, block, _LONE)
     far = _beyond_a_gap(y, single, step)
     # Where accidents are many they vouch for each other, and pass the screen. They still show as a
@@ -75,7 +67,7 @@ def first_trust(runs: Runs, step: float) -> Tensor:
     agreeing = (hit == size) & (size > 1)
     if ((hit > 0) & (hit < size)).sum() > agreeing.sum():
         gross = (gross & ~(hit > 0)[group]) | (far & ~(agreeing & (size > 2))[group])
-    return torch.from_numpy(1.0 - gross).to(finest.device)
+    return torch.from_numpy(1.0 - gross).to(runs.X.device)
 
 
 def _beyond_a_gap(y: np.ndarray, single: np.ndarray, step: float) -> np.ndarray:
@@ -89,36 +81,42 @@ def _beyond_a_gap(y: np.ndarray, single: np.ndarray, step: float) -> np.ndarray:
     return far & single
 
 
-def next_trust(runs: Runs, trust: Tensor, surprise: Surprise, step: float) -> Tensor:
-    """Each row's chance of being ordinary, which is exactly 0 or 1 unless it is in real doubt."""
+def next_trust(
+    runs: Runs, trust: Tensor, surprise: Surprise, step: float, judged: Tensor | slice
+) -> Tensor:
+    """Each row's chance of being ordinary, which is exactly 0 or 1 unless it is in real doubt.
+
+    The rate and the tails are learned from the rows `judged`.
+    """
     y, z = runs.sums.mean, surprise.z
     # Accidents hide each other by inflating the fitted noise, and a given noise may be too low.
-    judged = subset(len(z), _MAX_JUDGED, z.device)
     sides = torch.stack([surprise.gap > 0, surprise.gap <= 0])
     spreads = z.where(sides, torch.nan)[:, judged].nanquantile(2 / 3, dim=1).nan_to_num()
-    overall = z[judged].sort().values[2 * len(judged) // 3].clamp_min(_LEAST_SCALE)
+    overall = usual_distance(z[judged])
     scale = (spreads @ sides.double()).clamp(overall, 2 * overall)  # skew widens one side
     # Replicates that agree vouch for each other, and one step of a coarse scale is never far.
     z = (z.minimum(surprise.from_replicates) / scale).minimum(surprise.gap.abs() / (step + 1e-300))
     sd = (surprise.sd * scale).clamp_min(step)
-    trusted = y.where(trust > 0, y[trust.argmax()])
-    reach = ((trusted.max() - trusted.min()) / sd).clamp_min(4.0)
+    low, high = trusted_range(y, trust)
+    reach = ((high - low) / sd).clamp_min(4.0)
     accident = _accident_density(
         y, surprise.gap, 1 - trust, sd, broad=1 / (_SPAN * (reach + z))
     ).log()
-    surprise, sides = surprise._replace(z=z), sides & runs.single
-    rows: Tensor | slice = slice(None)
-    if len(z) > len(judged):  # most rows are ordinary under every tail and rate, and are spared
-        (suspects,) = (accident + z.square() / 2 > _SUSPECT).nonzero(as_tuple=True)
-        rows, judged = torch.cat([judged, suspects]), torch.arange(len(judged), device=z.device)
-        surprise, accident = Surprise._make(part[rows] for part in surprise), accident[rows]
-    chance = torch.ones_like(z)
-    chance[rows] = _chance_of_ordinary(surprise, accident, sides[:, rows], judged)
+    chance = _chance_of_ordinary(surprise._replace(z=z), accident, sides & runs.single, judged)
     return ((chance - _UNSURE) / (1 - 2 * _UNSURE)).clamp(0, 1)
 
 
+def usual_distance(z: Tensor) -> Tensor:
+    """That within which two thirds of the residuals lie, as they do within one sd of a normal."""
+    return z.sort().values[2 * len(z) // 3].clamp_min(_LEAST_SCALE)
+
+
+def trusted_range(y: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
+    return y.where(trust > 0, math.inf).min(), y.where(trust > 0, -math.inf).max()
+
+
 def _chance_of_ordinary(
-    surprise: Surprise, accident: Tensor, sides: Tensor, judged: Tensor
+    surprise: Surprise, accident: Tensor, sides: Tensor, judged: Tensor | slice
 ) -> Tensor:
     """Averaged over the tails and the rate that the `judged` rows of each side allow.
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from scipy.optimize import brentq
 
+from bts_red._screen import ranks
 from bts_red.models.likelihood.family import LANDED, Family
 from bts_red.models.likelihood.links import Exponential, Logistic
 
@@ -31,14 +32,12 @@ class Values:
     `step` is their resolution.
     """
 
-    def __init__(self, rows: np.ndarray, step: float) -> None:
-        self.n, mean, self.squares, group = rows
+    def __init__(
+        self, n: np.ndarray, mean: np.ndarray, squares: np.ndarray, group: np.ndarray, step: float
+    ) -> None:
+        self.n, self.squares, self.group, self.step = n, squares, ranks(group), step
         self.sign = -1.0 if mean.max() <= 0 and mean.min() < 0 else 1.0
-        self.size, self.group, self.step = (
-            self.sign * mean,
-            np.unique(group, return_inverse=True)[1],
-            step,
-        )
+        self.size = self.sign * mean
         self.one_signed, self.largest = bool(self.size.min() >= 0), float(self.size.max())
 
     @property
@@ -88,7 +87,7 @@ class Values:
 
     def shortfall(self, whole: float) -> list[Family]:
         """The mirror images of `positive`, for what is missing to the `whole`."""
-        missing = Values(np.array([self.n, whole - self.size, self.squares, self.group]), self.step)
+        missing = Values(self.n, whole - self.size, self.squares, self.group, self.step)
         mirror: dict[str, Any] = {"origin": self.sign * whole, "sign": -self.sign}
         return [
             replace(family, name="proportion", link=replace(family.link, **mirror))

@@ -48,13 +48,14 @@ def choose_family(
     if runs.details.trials.shape[1]:
         return Family("proportion", Logistic(0.0, 1.0), 1.0)
     if runs.side is not None:  # the truth is past the limit, which must not pass for a bound
-        y = runs.sums.mean
-        y = y + runs.side[runs.cell] * (1e-3 * y.abs() + 1e-100)
-        runs = replace(runs, sums=runs.sums._replace(mean=y))
+        past = runs.side[runs.cell] * (1e-3 * runs.sums.mean.abs() + 1e-100)
+        runs = replace(runs, sums=runs.sums._replace(mean=runs.sums.mean + past))
     if setup.family == "normal" or (setup.family == "auto" and not setup.robust):
         return Family()
-    host = fetch(rows=torch.stack([*runs.sums[:3], runs.group.double()]), trusted=trust > 0)
-    values, sums = Values(host.rows[:, host.trusted > 0], step), runs.by_condition(trust)
+    host, trusted = runs.host, (trust > 0).cpu().numpy()
+    n, y, squares, group = (v[trusted] for v in (host.n, host.y, host.squares, host.group))
+    values = Values(n, y, squares, group, step)
+    sums = runs.by_condition(trust)
     sums = sums._replace(squares=levelled.by_condition(trust).squares)
     if setup.family != "auto":
         usual, *rivals = values.named(setup.family) or _refuse(
@@ -72,7 +73,7 @@ def choose_family(
         return _best(setup, runs.X, sums, usual, rivals)
     # Results that all agree, as those of a computed cost do, owe nothing to a bound.
     agree = exact or bool(sums.dof.any() & ~sums.squares.any())
-    ends = np.array([host.rows[1].min(), host.rows[1].max()])
+    ends = np.array([host.y.min(), host.y.max()])
     return _best(setup, runs.X, sums, Family(), [] if agree else values.within_reach(), ends)
 
 

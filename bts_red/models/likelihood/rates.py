@@ -100,7 +100,8 @@ class Failures(NamedTuple):
     def learn(cls, setup: Setup, rows: Rows) -> Failures:
         runs = total(rows.n, rows.group, len(rows.X))
         failed = total(rows.n * rows.mean.isnan(), rows.group, len(rows.X))
-        count, overall = float(failed.sum()), float(failed.sum() / runs.sum())
+        count, everything = torch.stack([failed.sum(), runs.sum()]).tolist()
+        overall = count / everything
         if count < 2 or len(runs) < 2 or not setup.robust:
             return cls(overall)
         rate = Rate.learn(setup, rows.X, failed, runs)
