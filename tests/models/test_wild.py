@@ -222,3 +222,16 @@ def test_sparing_the_plain_rows_of_large_data_changes_no_trust(monkeypatch):
     monkeypatch.setattr("bts_red.models.learning.surprise._NEAR", -1.0)
     assert_close(fit(X, Y).state_dict()["_learned_trust"], spared)
     assert (spared == 0).sum() > 50 and ((spared > 0) & (spared < 1)).any()
+
+
+@pytest.mark.parametrize("seed", [8, 13, 30])  # on which a row lies on the edge of a tail
+def test_trust_settles_with_skew_blocks_and_slips_together(monkeypatch, seed):
+    rng, block = np.random.default_rng(seed), np.arange(600) % 6
+    X = np.repeat(rng.random((150, 3)), 4, 0)
+    Y = np.exp(np.sin(5 * X).sum(1) + 0.3 * (rng.normal(size=600) + rng.normal(size=6)[block]))
+    Y[::67] *= 30
+    data = ReplicateData.from_replicates(tensor(X), tensor(Y), block=torch.from_numpy(block))
+    trust = (model := ReplicateGP(data).fit()).state_dict()["_learned_trust"]
+    assert set(range(0, 600, 67)) <= set(model.wild_rows().tolist())
+    monkeypatch.setattr("bts_red.models.learning.fit._MAX_SWEEPS", 11)
+    assert torch.equal(ReplicateGP(data).fit().state_dict()["_learned_trust"], trust)

@@ -24,9 +24,8 @@ def next_stand_ins(sweep: Sweep) -> tuple[Tensor, Tensor]:
         return sweep.working.beyond, sweep.working.vagueness
     noise = sweep.variance / sweep.cells.slope**2 + 1e-12
     for step in range(_STEPS):
-        cells, solution = sweep.cells, sweep.solution
-        others = cells.z - solution.cell_alpha / solution.cell_precision
-        variance = noise + (1 / solution.cell_precision - sweep.error).clamp_min(0)
+        cells, (others, doubt) = sweep.cells, sweep.from_other_cells
+        variance = noise + doubt
         lead = (side * (others - (cells.z - cells.beyond)) / variance.sqrt()).clamp(*_SURE)
         hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-lead / math.sqrt(2))
         beyond = side * variance.sqrt() * (lead + 1 / (hazard + lead))

@@ -13,8 +13,10 @@ from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.noise import Effort
 from bts_red.models.learning.residuals import next_working
 from bts_red.models.learning.state import Learned, Settled, Working
+from bts_red.models.learning.surprise import judge_rows
 from bts_red.models.learning.sweep import Sweep
 from bts_red.models.likelihood.accidents import first_trust
+from bts_red.models.likelihood.links import Exponential, Link
 from bts_red.models.likelihood.rates import Failures
 from bts_red.models.likelihood.recurring import learn_recurring
 from bts_red.models.likelihood.run import RunModel
@@ -22,6 +24,9 @@ from bts_red.models.setup import Setup
 
 _MAX_SWEEPS = 12
 _OPEN_SWEEPS = 3  # after which the family stays
+# Later, no row regains trust. One on the edge of a tail can look ordinary while it is left out and
+# wild once it is fitted, and would swing for ever.
+_FORGIVING_SWEEPS = 4
 _FEWEST_JUDGED = 5  # rows
 # A fit has settled when no trust moves by more than the first, the working points by the second
 # in their own sds, and the log variances by the third, which moves a mean's error by 15%.
@@ -37,18 +42,24 @@ def learn(
     judge = setup.robust and not evidence.exact and len(runs.row) >= _FEWEST_JUDGED
     trust = first_trust(evidence.levelled, evidence.step) if judge else torch.ones_like(runs.sums.n)
     family = evidence.family(trust)
-    working, last = evidence.first_working(trust, family), None
+    working, last, began = evidence.first_working(trust, family), None, 0
     for number in range(_MAX_SWEEPS):
         effort = Effort.FIRST if last is None else Effort.NEXT
         sweep = Sweep.run(evidence, family, working, start, effort, keep_kernel)
-        start, working = Learned(sweep.parameters, sweep.noise.hyper), next_working(sweep, judge)
+        trust = judge_rows(sweep) if judge else working.trust
+        if number >= began + _FORGIVING_SWEEPS:
+            trust = trust.minimum(working.trust)
+        start, working = Learned(sweep.parameters, sweep.noise.hyper), next_working(sweep, trust)
         if last is not None and _has_settled(last, sweep, working):
             break
         last = sweep
         if number < _OPEN_SWEEPS and not torch.equal(working.trust > 0, sweep.working.trust > 0):
             chosen = evidence.family(working.trust)
-            if chosen.link != family.link:
-                family, working, last = chosen, evidence.first_working(working.trust, chosen), None
+            if chosen.link != family.link and _is_rescaled(chosen.link, family.link):
+                family, working = chosen, _relinked(working, family.link, chosen.link)
+            elif chosen.link != family.link:
+                family, working = chosen, evidence.first_working(working.trust, chosen)
+                last, began = None, number + 1
     kept = sweep.working._replace(trust=sweep.working.trust[runs.order])
     settled = Settled(family, kept, runs.sums.mean[runs.order], setup.code)
     return _belief(sweep, data), replace(start, settled=settled)
@@ -61,6 +72,16 @@ def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
         return learn(setup, data, learned, keep_kernel=True)[0]
     assert learned.settled is not None
     return _belief(Sweep.run(evidence, learned.settled.family, working, learned, Effort.NONE), data)
+
+
+def _is_rescaled(link: Link, other: Link) -> bool:
+    """Whether they differ only in their unit, which follows the largest trusted value."""
+    return isinstance(link, Exponential) and replace(link, unit=other.unit) == other
+
+
+def _relinked(working: Working, old: Link, new: Link) -> Working:
+    """The same means. A new start from the cells' own would lose what sets wild rows apart."""
+    return working._replace(latent=new.latent(old.mean(working.latent)))
 
 
 def _restored(evidence: Evidence, learned: Learned) -> Working | None:

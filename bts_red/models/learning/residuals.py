@@ -1,35 +1,39 @@
-"""What a sweep's residuals say to the next: whom to trust, where the means lie, and how noisy."""
+"""What a sweep's residuals say to the next: where the means lie, and how noisy the runs are."""
 
 from torch import Tensor
 
+from bts_red._pooling import Sums
 from bts_red.models.learning.censoring import next_stand_ins
 from bts_red.models.learning.state import Working
-from bts_red.models.learning.surprise import judge_rows
 from bts_red.models.learning.sweep import Sweep
 
 _LEAST_LUCK = 0.4  # of the factor on a cell's sd, whose linear rule would reach zero
 
 
-def next_working(sweep: Sweep, judge: bool) -> Working:
-    """Unless it may `judge`, every row keeps its trust."""
-    evidence, solution, before = sweep.evidence, sweep.solution, sweep.working
-    (latent, doubt), trust = sweep.points, before.trust
+def next_working(sweep: Sweep, trust: Tensor) -> Working:
+    """For the rows' next `trust`."""
+    evidence, before, (latent, doubt) = sweep.evidence, sweep.working, sweep.points
     latent = evidence.at_limits(sweep.family.link.towards(before.latent, latent), sweep.family)
-    if judge:
-        trust = judge_rows(sweep)
-    fitted = sweep.cells.in_units(sweep.cells.z - sweep.error * solution.cell_alpha)
     sums, _ = evidence.cells(trust, sweep.family)
-    skewness, kurtosis = _moments(sweep, trust, fitted)
-    own = (1 - sweep.cells.known_error / (sweep.error + 1e-300)).clamp_min(0)  # the noise's share
-    error = own * (sums.mean + sweep.cells.slope * sweep.cells.beyond - fitted).where(
-        sums.n > 0, 0.0
-    )
+    error, left = _errors(sweep, sums)
+    skewness, kurtosis = _moments(sweep, trust, sums.mean - error)
     # In skewed noise, replicates whose mean fell low also agree closely. That is no news of φ.
     luck = (1 + skewness / 2 * error / (sweep.variance + 1e-300).sqrt()).clamp_min(_LEAST_LUCK)
     squares = sums.squares / luck**2 + sums.n * error.square()
-    dof = sums.dof + (own * sweep.error * solution.cell_precision).clamp(0, 1) * (sums.n > 0)
     worth = 2 / (kurtosis[None] - 1)
-    return Working(trust, latent, doubt, squares, dof, worth, *next_stand_ins(sweep))
+    return Working(trust, latent, doubt, squares, sums.dof + left, worth, *next_stand_ins(sweep))
+
+
+def _errors(sweep: Sweep, sums: Sums) -> tuple[Tensor, Tensor]:
+    """The noise in each cell's mean, and its degrees of freedom, had the fit been of these `sums`.
+
+    A row that has just regained its trust was not fitted, and much of its miss is not noise.
+    """
+    cells, (predicted, doubt) = sweep.cells, sweep.from_other_cells
+    known = cells._replace(sums=sums).known_error
+    whole = sweep.variance / cells.slope**2 / (sums.n + 1e-100) + cells.vagueness
+    left = ((whole - known) / (whole + doubt)).clamp_min(0) * (sums.n > 0)
+    return left * (sums.mean + cells.slope * cells.beyond - cells.in_units(predicted)), left
 
 
 def _moments(sweep: Sweep, trust: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,7 +43,7 @@ def _moments(sweep: Sweep, trust: Tensor, fitted: Tensor) -> tuple[Tensor, Tenso
         runs, trust = runs.at(runs.sample), trust[runs.sample]
     weight = trust * runs.single * (True if runs.side is None else runs.side[runs.cell] == 0)
     z = (runs.sums.mean - fitted[runs.cell]) / (sweep.variance + 1e-300).sqrt()[runs.cell]
-    z, count = z.where(weight > 0, 0.0), weight.sum().clamp_min(1)
+    z, count = (z * trust.sqrt()).where(weight > 0, 0.0), weight.sum().clamp_min(1)
     z = z / (weight @ z.square() / count + 1e-300).sqrt()
     third, fourth = weight @ (z.square() * z) / count, weight @ z.square().square() / count
     skewness = third.sign() * (third.abs() - 2 * (6 / count).sqrt()).clamp_min(0)

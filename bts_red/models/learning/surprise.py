@@ -50,9 +50,8 @@ def _from_the_others(sweep: Sweep, runs: Runs, trust: Tensor) -> tuple[Tensor, T
 
     The other cells predict its cell, and the cell's other rows then add to that.
     """
-    cells, solution, cell, z = sweep.cells, sweep.solution, runs.cell, sweep.cells.z
-    outside = (z - solution.cell_alpha / solution.cell_precision)[cell]
-    variance = (1 / solution.cell_precision - sweep.error).clamp_min(1e-12)[cell]
+    cells, cell, z = sweep.cells, runs.cell, sweep.cells.z
+    outside, variance = (each[cell] for each in sweep.from_other_cells)
     others = (cells.sums.n[cell] - trust).clamp_min(0)
     own = trust * (runs.sums.mean - cells.sums.mean[cell]) / cells.slope[cell]
     pull = others * (z[cell] - outside) - own.where(others > 0, 0.0)

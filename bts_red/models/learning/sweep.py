@@ -123,6 +123,13 @@ class Sweep:
         return scaling.offset + scaling.scale * mean, scaling.scale**2 * variance
 
     @cached_property
+    def from_other_cells(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each working value before its own error, given the rest."""
+        variance = 1 / self.solution.cell_precision
+        mean = self.cells.z - variance * self.solution.cell_alpha
+        return mean, (variance - self.error).clamp_min(1e-12)
+
+    @cached_property
     def added(self) -> Tensor:
         """What the other shifts add, in the user's units."""
         design = self.cells.design.of_shifts(not self.family.is_bounded)
