@@ -1,8 +1,8 @@
 """What depends on the device: transfers, chunk sizes, and when float32 is exact enough."""
 
+from itertools import accumulate
 from types import SimpleNamespace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,13 +67,10 @@ def check_device(device: str | torch.device) -> torch.device:
 
 def fetch(**tensors: Tensor) -> SimpleNamespace:
     """The named tensors as float64 arrays on the host, in one transfer."""
-    flat = (
-        torch.cat(
-            [t.double() if t.dim() == 1 else t.double().reshape(-1) for t in tensors.values()]
-        )
-        .cpu()
-        .numpy()
-    )
-    parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors.values()]))
-    named = zip(tensors.items(), parts)
-    return SimpleNamespace(**{name: part.reshape(like.shape) for (name, like), part in named})
+    rows = [t.double() if t.dim() == 1 else t.double().reshape(-1) for t in tensors.values()]
+    flat, ends = torch.cat(rows).cpu().numpy(), accumulate(map(Tensor.numel, rows))
+    parts = {
+        name: flat[end - like.numel() : end].reshape(like.shape)
+        for (name, like), end in zip(tensors.items(), ends)
+    }
+    return SimpleNamespace(**parts)

@@ -194,4 +194,5 @@ def traffic(case: Case) -> Iterator[Row]:
                 "step": step,
                 "operations": meter.operations.total(),
                 "host reads": meter.reads.total(),
+                "of them by cholesky_inverse": meter.reads["cholesky_inverse"],
             }

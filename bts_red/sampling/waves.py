@@ -11,8 +11,8 @@ from torch import Tensor
 
 # Polynomials in t², highest power first, for cos 2πt and sin(2πt) / t on [-1/2, 1/2].
 _COSINE, _SINE = (
-    tuple(torch.tensor(c, dtype=torch.float32, device="cpu") for c in coefficients)
-    for coefficients in (
+    (first, [torch.tensor(c, dtype=torch.float32, device="cpu") for c in rest])
+    for first, *rest in (
         (45.621178, -82.391275, 64.671605, -19.730959, 0.99995943),
         (33.548418, -74.909693, 81.447802, -41.336841, 6.2831614),
     )
@@ -75,8 +75,9 @@ def cos_and_sin(turns: Tensor) -> tuple[Tensor, Tensor]:
     return _polynomial(_COSINE, square), turns.mul_(_polynomial(_SINE, square))
 
 
-def _polynomial(coefficients: tuple[Tensor, ...], x: Tensor) -> Tensor:
-    value = torch.addcmul(coefficients[1], x, coefficients[0])
-    for coefficient in coefficients[2:]:
+def _polynomial(polynomial: tuple[float, list[Tensor]], x: Tensor) -> Tensor:
+    first, (second, *rest) = polynomial
+    value = torch.add(second, x, alpha=first)
+    for coefficient in rest:
         torch.addcmul(coefficient, value, x, out=value)
     return value
