@@ -3,6 +3,7 @@
 import numpy as np
 
 _REPLICATE_SDS = 9.0  # from its replicates' median, in robust standard deviations
+_RANGES = 2.0  # beyond the other values, in their range: a slipped decimal point lands further
 _LARGE_GROUP = 100  # rows, from which it is faster to sort each group alone
 
 
@@ -11,7 +12,7 @@ def screen(
     y: np.ndarray,
     single: np.ndarray,
     block: np.ndarray | None = None,
-    ranges: float = 2.0,
+    ranges: float = _RANGES,
 ) -> np.ndarray:
     """Which values lie outside all conditions' range, and far from their replicates if any.
 
@@ -43,6 +44,23 @@ def screen(
     varied = ((y > y.min()) & (y < y.max())).any()
     lone &= (margin > 0 and len(centre) >= 5 and varied) & (size < 5)[cell]
     return single & ((far & ((y < low) | (y > high))) | lone)
+
+
+def without_slips(values: np.ndarray) -> np.ndarray:
+    """A covariate's values, with NaN for the few that lie far outside the range of all the others.
+
+    One of them would decide its slope and its average.
+    """
+    known = np.sort(values[~np.isnan(values)])
+    few = min(max(len(known) // 50, 3), len(known) // 8)
+    if len(np.unique(core := known[few : len(known) - few])) < 3:  # as when it is 0 or 1
+        return values
+    low, high = core[0], core[-1]
+    outer = np.append(known[:few], known[len(known) - few :])
+    for value in outer[np.argsort(np.abs(outer - np.median(core)))]:
+        if max(low - value, value - high) <= _RANGES * (high - low):
+            low, high = min(low, value), max(high, value)
+    return np.where((values < low) | (values > high), np.nan, values)
 
 
 def adjusted(y: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -24,10 +24,14 @@ MAX_PENDING = 10_000  # distinct conditions
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The `runs` of one of our fits, and which of them are `wild`: stray accidents, set aside."""
+    """The `runs` of one of our fits, and which of them are `wild`: stray accidents, set aside.
+
+    `expected` is each cell's ordinary mean, with what its blocks, place and covariates add.
+    """
 
     runs: Runs
     wild: Tensor
+    expected: Tensor
 
     @cached_property
     def trusted(self) -> Sums:

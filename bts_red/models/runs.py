@@ -98,7 +98,7 @@ class Runs:
     def sample(self) -> Tensor | None:
         """Rows that can stand for all, if there are many."""
         many = len(self.row) > _SAMPLED
-        return subset(len(self.row), _SAMPLED, self.row.device) if many else None
+        return self.order[subset(len(self.row), _SAMPLED, self.row.device)] if many else None
 
     @cached_property
     def host(self) -> SimpleNamespace:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bts_red._device import fetch
-from bts_red._words import counted, rounded
+from bts_red._screen import without_slips
+from bts_red._words import counted, listed, rounded, show
 from bts_red.study import details
 from bts_red.study.study import Study
 
@@ -16,8 +17,16 @@ def adjustment_notes(study: Study) -> Iterator[str]:
     for name in study.responses:
         found = [(a.name, fetch(mean=a.mean, sd=a.sd)) for a in study.belief(name).adjustments]
         slopes = [host for kind, host in found if kind == "covariate"]
-        columns = details.covariates(study.results(name)).T
-        for covariate, host, values in zip(study.design.covariates, slopes, columns):
+        rows = study.results(name)
+        for covariate, host, told in zip(
+            study.design.covariates, slopes, details.covariates(rows).T
+        ):
+            values = without_slips(told) if study.options.robust else told
+            if slips := [
+                f"{rows[row].id}, {covariate} = {show(float(told[row]))}"
+                for row in np.flatnonzero(np.isnan(values) & ~np.isnan(told))
+            ]:
+                yield f"Far from the rest, so taken as average. Is it a slip? {listed(slips, 20)}."
             yield _covariate(name, covariate, float(host.mean[0]), float(host.sd[0]), values)
         parts = [
             f"results on the edge are {rounded(abs(host.mean[0]), digits=2)} "
@@ -44,4 +53,4 @@ def _covariate(name: str, covariate: str, slope: float, sd: float, values: np.nd
         f"{name} changes by {'+' * (slope > 0)}{rounded(slope, sd)} for each unit of {covariate} "
         f"(95% interval {low} to {high}). Estimates are for the average {covariate}, "
         f"{rounded(known.mean(), known.std())}."
-    ) + f" That stands in for {counted(lacking, 'earlier run')} without one." * bool(lacking)
+    ) + f" That stands in for {counted(lacking, 'run')} without one." * bool(lacking)

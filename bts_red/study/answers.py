@@ -177,9 +177,10 @@ def wild_values(study: Study) -> pd.DataFrame:
     """A row for each value that the model does not trust, with what it expects there."""
     found = []
     for name in study.responses:
-        rows = [study.observations[name][row] for row in study.belief(name).wild.tolist()]
-        X = study.encoding.encode([o.condition for o in rows])
-        found += [(o, name, e) for o, e in zip(rows, study.belief(name).estimate(X).tolist())]
+        if (fitted := (belief := study.belief(name)).fitted) is not None:
+            expected = fitted.expected[fitted.runs.cell[fitted.wild]].tolist()
+            rows = (study.observations[name][row] for row in belief.wild.tolist())
+            found += [(o, name, e) for o, e in zip(rows, expected)]
     columns = {
         "id": [o.id for o, _, _ in found],
         "response": [name for _, name, _ in found],

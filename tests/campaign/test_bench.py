@@ -152,6 +152,29 @@ def test_a_covariate_may_be_told_before_its_result_or_named_afterwards():
         campaign.tell(sheet.assign(start=9))
 
 
+@pytest.mark.parametrize("factor", [10, 100])
+def test_a_slip_in_a_covariate_is_named_and_moves_neither_its_slope_nor_its_average(factor):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": np.arange(60) % 11 * 10, "start": rng.normal(50, 5, 60).round()})
+    rows["y"] = rng.normal(0.3 * rows["start"] - (rows["x"] / 40 - 1.5) ** 2, 0.5)
+    clean, slipped = make(LINE, covariates="start"), make(LINE, covariates="start")
+    clean.tell(rows)
+    rows.loc[7, "start"] *= factor
+    slipped.tell(rows)
+    assert slipped.recommend()["mean"][0] == pytest.approx(clean.recommend()["mean"][0], abs=0.2)
+    assert slipped.recommend()["noise_var"][0] < 0.5
+    assert f"start = {rows['start'][7]:.0f}." in " ".join(slipped.notes())
+    assert "slip" not in " ".join(clean.notes())
+
+
+def test_a_wild_value_is_set_beside_what_its_own_plate_gives():
+    rng, plate = np.random.default_rng(0), np.arange(120) % 4
+    rows = pd.DataFrame({"x": np.arange(120) % 5 * 25, "plate": plate})
+    rows["y"] = rng.normal(14 + 4 * plate + rows["x"] / 75, 0.2) - 6 * (rows.index == 3)
+    (campaign := make(LINE, block="plate")).tell(rows)
+    assert campaign.wild_values()["expected"].tolist() == pytest.approx([27], abs=0.3)
+
+
 @pytest.mark.parametrize(("omega", "x"), [(1.0, (20, 80)), (0.3, (20,))])
 def test_a_target_is_hit_and_omega_picks_the_quiet_way_to_it(omega, x):
     def assay(parameters, seed):

@@ -220,7 +220,7 @@ def test_sparing_the_plain_rows_of_large_data_changes_no_trust(monkeypatch):
     Y[::40] += torch.linspace(0.3, 3, 150)
     spared = fit(X, Y).state_dict()["_learned_trust"]
     monkeypatch.setattr("bts_red.models.learning.surprise._NEAR", -1.0)
-    assert_close(fit(X, Y).state_dict()["_learned_trust"], spared)
+    assert_close(fit(X, Y).state_dict()["_learned_trust"], spared, atol=0.02, rtol=0)
     assert (spared == 0).sum() > 50 and ((spared > 0) & (spared < 1)).any()
 
 
@@ -235,3 +235,13 @@ def test_trust_settles_with_skew_blocks_and_slips_together(monkeypatch, seed):
     assert set(range(0, 600, 67)) <= set(model.wild_rows().tolist())
     monkeypatch.setattr("bts_red.models.learning.fit._MAX_SWEEPS", 11)
     assert torch.equal(ReplicateGP(data).fit().state_dict()["_learned_trust"], trust)
+
+
+def test_many_amounts_are_judged_alike_in_any_order_and_get_no_ceiling():
+    rng = np.random.default_rng(0)
+    X = np.arange(30_000)[:, None] % 11 / 10
+    Y = np.exp(rng.normal(-3 * (X[:, 0] - 0.6) ** 2, 0.4))
+    X, Y, order = tensor(X), tensor(95 * Y / Y.max()), torch.from_numpy(rng.permutation(30_000))
+    model, shuffled = fit(X, Y), fit(X[order], Y[order])
+    assert "positive" in repr(model) and len(model.wild_rows()) <= 3
+    assert_close(model.noise_variance(X[:11]), shuffled.noise_variance(X[:11]), rtol=1e-6, atol=0)

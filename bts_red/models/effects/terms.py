@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bts_red._device import fetch
+from bts_red._screen import without_slips
 from bts_red.models.runs import MAX_BLOCKS, Runs
 
 _SECOND_RING = 0.3  # what is expected of an edge effect one place further in
@@ -37,13 +38,13 @@ class Term(NamedTuple):
     unit: float = 1.0
 
 
-def terms_of(runs: Runs) -> list[Term]:
+def terms_of(runs: Runs, robust: bool) -> list[Term]:
     place, covariates = runs.details.place, runs.details.covariates
     if not place.shape[1] + covariates.shape[1]:
         return []
     n = runs.by_cell(torch.ones_like(runs.sums.n)).n
     host = fetch(place=place, covariates=covariates, n=n, block=runs.block[:, -1:])
-    terms = [_covariate(values, host.n) for values in host.covariates.T]
+    terms = [_covariate(without_slips(v) if robust else v, host.n) for v in host.covariates.T]
     if host.place.any():
         row, column, ring = host.place.T
         terms += [_levels("row", row, row > 0), _levels("column", column, column > 0)]

@@ -59,7 +59,7 @@ class Evidence:
 
     @cached_property
     def terms(self) -> list[Term]:
-        return terms_of(self.runs)
+        return terms_of(self.runs, self.setup.robust)
 
     @cached_property
     def levelled(self) -> Runs:

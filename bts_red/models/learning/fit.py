@@ -152,5 +152,5 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
         adjustments=terms,
         failures=Failures.learn(evidence.setup, rows_of(data)),
         copies=sweep.cells.copies,
-        fitted=Fitted(runs, wild=stray > 0.5),
+        fitted=Fitted(runs, stray > 0.5, expected + sweep.added),
     )

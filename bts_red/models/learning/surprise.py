@@ -20,12 +20,14 @@ def judge_rows(sweep: Sweep) -> Tensor:
     runs, trust, step = sweep.evidence.runs, sweep.working.trust, sweep.evidence.step
     apart = _from_replicates(sweep)
     if runs.sample is None:
-        return next_trust(runs, trust, _surprise(sweep, runs, trust, apart), step, slice(None))
+        return next_trust(runs, trust, _surprise(sweep, runs, trust, apart), step)
     near = _NEAR * usual_distance(apart[runs.sample].nan_to_num(posinf=0.0))
-    rows = ((apart > near) | (trust < 1)).index_fill(0, runs.sample, True).nonzero()[:, 0]
+    plain = (apart <= near) & (trust == 1)
+    rows = (~plain).index_fill(0, runs.sample, True).nonzero()[:, 0]
+    count = (plain.sum().double() / plain[runs.sample].sum()).where(plain[rows], 1.0)
     some, sample = runs.at(rows), torch.searchsorted(rows, runs.sample)
     surprise = _surprise(sweep, some, trust[rows], apart[rows])
-    return trust.index_put((rows,), next_trust(some, trust[rows], surprise, step, sample))
+    return trust.index_put((rows,), next_trust(some, trust[rows], surprise, step, sample, count))
 
 
 def _surprise(sweep: Sweep, runs: Runs, trust: Tensor, from_replicates: Tensor) -> Surprise:

@@ -82,17 +82,22 @@ def _beyond_a_gap(y: np.ndarray, single: np.ndarray, step: float) -> np.ndarray:
 
 
 def next_trust(
-    runs: Runs, trust: Tensor, surprise: Surprise, step: float, judged: Tensor | slice
+    runs: Runs,
+    trust: Tensor,
+    surprise: Surprise,
+    step: float,
+    sample: Tensor | slice = slice(None),
+    count: Tensor | float = 1.0,
 ) -> Tensor:
     """Each row's chance of being ordinary, which is exactly 0 or 1 unless it is in real doubt.
 
-    The rate and the tails are learned from the rows `judged`.
+    If these rows stand for more, each by its `count`, those in `sample` are a fair one.
     """
     y, z = runs.sums.mean, surprise.z
     # Accidents hide each other by inflating the fitted noise, and a given noise may be too low.
     sides = torch.stack([surprise.gap > 0, surprise.gap <= 0])
-    spreads = z.where(sides, torch.nan)[:, judged].nanquantile(2 / 3, dim=1).nan_to_num()
-    overall = usual_distance(z[judged])
+    spreads = z.where(sides, torch.nan)[:, sample].nanquantile(2 / 3, dim=1).nan_to_num()
+    overall = usual_distance(z[sample])
     scale = (spreads @ sides.double()).clamp(overall, 2 * overall)  # skew widens one side
     # Replicates that agree vouch for each other, and one step of a coarse scale is never far.
     z = (z.minimum(surprise.from_replicates) / scale).minimum(surprise.gap.abs() / (step + 1e-300))
@@ -102,7 +107,7 @@ def next_trust(
     accident = _accident_density(
         y, surprise.gap, 1 - trust, sd, broad=1 / (_SPAN * (reach + z))
     ).log()
-    chance = _chance_of_ordinary(surprise._replace(z=z), accident, sides & runs.single, judged)
+    chance = _chance_of_ordinary(surprise._replace(z=z), accident, sides & runs.single, count)
     return ((chance - _UNSURE) / (1 - 2 * _UNSURE)).clamp(0, 1)
 
 
@@ -116,9 +121,9 @@ def trusted_range(y: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _chance_of_ordinary(
-    surprise: Surprise, accident: Tensor, sides: Tensor, judged: Tensor | slice
+    surprise: Surprise, accident: Tensor, sides: Tensor, count: Tensor | float
 ) -> Tensor:
-    """Averaged over the tails and the rate that the `judged` rows of each side allow.
+    """Averaged over the tails and the rate that the rows of each side allow.
 
     A row that is on neither of the `sides`, as a summary is, is ordinary.
     """
@@ -129,9 +134,9 @@ def _chance_of_ordinary(
     normal = -(z.square() + math.log(2 * math.pi)) / 2
     ordinary = torch.logaddexp(ordinary + share.log(), normal + (-share).log1p())
     mixture = torch.logaddexp(
-        ordinary[:, judged, None] + (-rates).log1p(), accident[judged, None] + rates.log()
+        ordinary[..., None] + (-rates).log1p(), accident[:, None] + rates.log()
     )
-    fit = torch.einsum("sj,tjr->str", sides[:, judged].double(), mixture.clamp_min(-1e300))
+    fit = torch.einsum("sj,tjr->str", sides.double() * count, mixture.clamp_min(-1e300))
     fit = fit + _CLEAN_RUNS / 2 * (-rates).log1p()
     weights = fit.flatten(1).softmax(1).reshape(fit.shape) + 1e-300
     prior_odds = weights @ (rates / (1 - rates)) / weights.sum(2)

@@ -109,9 +109,10 @@ class Values:
         """The families whose bounds are near enough to the values to bend the link."""
         if not self.one_signed:
             return []
-        whole, reach = self.whole, _REACH * np.ptp(self.size)
-        floor = self.positive() if self.reaches_zero else []
-        if whole is None or whole - self.largest >= reach:
+        whole, floor = self.whole, self.positive() if self.reaches_zero else []
+        # Among many amounts, the largest may well come near a ceiling that is not there.
+        top = np.quantile(self.size, 0.99, method="higher")
+        if whole is None or whole - top >= _REACH * (top - self.size.min()):
             return floor
         return [*floor, *self.shortfall(whole), *self.proportion(whole) * bool(floor)]
 
