@@ -1,5 +1,6 @@
 """Our own cost on large inputs, and what approximating them costs. `shrink` divides each size."""
 
+import logging
 import subprocess
 import sys
 import tempfile
@@ -98,8 +99,11 @@ def _ax_trials(size: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     from ax.generation_strategy.generation_node import GenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generation_strategy.generator_spec import GeneratorSpec
+    from ax.utils.common.logger import set_ax_logger_levels
 
     from bts_red.ax import BTSREDNode, get_next_batch
+
+    set_ax_logger_levels(logging.ERROR)
 
     def client_of(node: GenerationNode) -> Client:
         client = Client()
@@ -112,5 +116,5 @@ def _ax_trials(size: int) -> Iterator[tuple[str, Callable[[], Any]]]:
     yield f"Ax makes {size} Sobol trials", partial(sobol.get_next_trials, size)
     yield (
         f"get_next_batch makes {size} trials",
-        partial(get_next_batch, client_of(BTSREDNode(budget=2 * size))),
+        partial(get_next_batch, client_of(BTSREDNode(budget=2 * size, n_min=2, n_max=2))),
     )
