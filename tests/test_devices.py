@@ -25,6 +25,7 @@ from bts_red._device import chunk_rows, search_dtype
 from bts_red._random import Stream
 from bts_red.data import rows_of, with_details
 from bts_red.domains.arguments import make_domain
+from bts_red.domains.box import screen
 from bts_red.models.face.reading import beliefs_of
 from bts_red.models.gp import low_rank
 from bts_red.planning.rounds import plan_round
@@ -305,8 +306,8 @@ def test_the_batch_does_not_depend_on_the_memory(monkeypatch):
 
 
 @torch.no_grad()
-def test_a_climb_holds_no_more_than_a_chunk_at_once(monkeypatch):
-    monkeypatch.setattr(_device, "_CPU_ELEMENTS", 2**18)
+def test_a_screen_and_a_climb_hold_no_more_than_a_chunk_at_once(monkeypatch):
+    monkeypatch.setattr(_device, "_CPU_ELEMENTS", 2**19)
     paths = ObjectivePaths(
         beliefs_of(fitted(200, 8, kernel="matern52")), Goal(), 32, Stream(0, 0, CPU)
     )
@@ -319,8 +320,9 @@ def test_a_climb_holds_no_more_than_a_chunk_at_once(monkeypatch):
             return result
 
     with Sizes():
+        screen(paths, uniform(32 * 96, 8), 4)
         paths.value_and_gradient(uniform(32, 96, 8), cube(8))
-    assert 2**16 < max(sizes) <= 2**18 < 32 * 96 * 200
+    assert 2**16 < max(sizes) <= 2**19 < 32 * 96 * 200
 
 
 def test_apples_gpu_gets_a_clear_message():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bts_red._device import chunk_rows, search_dtype
+from bts_red._device import chunk_rows, in_chunks, search_dtype
 from bts_red._random import Stream
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.kernels import SAME_KEY, condition_key, same_condition
@@ -31,7 +31,8 @@ class FourierPaths:
     ) -> None:
         size, dim = posterior.U.shape
         self.posterior, self.num = posterior, num
-        self.width = size + 2 * NUM_FREQUENCIES + num
+        # The terms are summed in chunks of their own, so a caller's chunks can be much longer.
+        self.width, self._terms = 4 * (num + dim), size + 2 * NUM_FREQUENCIES
         self.sd = posterior.scale * posterior.smooth_variance.sqrt()
         self.lengthscale = posterior.lengthscale * posterior.span
         self._origin = posterior.origin + posterior.centre * posterior.span
@@ -81,7 +82,8 @@ class FourierPaths:
 
         `rough` adds each condition's own effect, which has no place in a continuous search.
         """
-        total = self._expansions[exact].values((X.double() - self._origin) / self.lengthscale)
+        chunks = in_chunks((X.double() - self._origin) / self.lengthscale, self._terms + self.num)
+        total = torch.cat([self._expansions[exact].values(Z) for Z in chunks], 1)
         if rough:
             total = total + self._own_effects(self.posterior.to_unit(X))
         return self._offset + self.posterior.scale * total.double()
@@ -89,7 +91,7 @@ class FourierPaths:
     def value_and_gradient(self, X: Tensor, *, exact: bool = True) -> tuple[Tensor, Tensor]:
         """Each path at its own `num x r x d` points: `num x r`, and the gradient in closed form."""
         Z, whole = (X - self._origin) / self.lengthscale, self._expansions[exact]
-        size = max(self._room // (X.shape[1] * (self.width - self.num)), 1)
+        size = max(self._room // (X.shape[1] * self._terms), 1)
         if size >= self.num:
             value, gradient = whole.value_and_gradient(Z)
         else:
