@@ -8,6 +8,7 @@ from torch import Tensor
 from bts_red._checks import InputError
 from bts_red._random import Stream
 from bts_red._tensors import check_points
+from bts_red._threads import serial_host
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.choices import Choices
 from bts_red.domains.domain import Domain
@@ -33,6 +34,7 @@ def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
         ledger.add_all(picks.X, picks.n)  # the pick that the budget cuts short is carried over
 
 
+@serial_host()
 @torch.no_grad()
 def plan_round(
     beliefs: Beliefs,

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from bts_red._device import fetch
+from bts_red._threads import serial_host
 from bts_red.data import ReplicateData, rows_of
 from bts_red.models.belief import Belief, Fitted
 from bts_red.models.effects.shifts import Adjustment, Shifts, adjustments
@@ -33,6 +34,7 @@ _FEWEST_JUDGED = 5  # rows
 _TRUST, _POINTS, _VARIANCES = 0.1, 0.1, 0.3
 
 
+@serial_host()
 def learn(
     setup: Setup, data: ReplicateData, start: Learned, keep_kernel: bool = False
 ) -> tuple[Belief, Learned]:
@@ -65,6 +67,7 @@ def learn(
     return _belief(sweep, data), replace(start, settled=settled)
 
 
+@serial_host()
 def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
     """The belief that `learned` was of or, on other data, a fit that keeps its kernel."""
     evidence = Evidence.of(setup, data)
