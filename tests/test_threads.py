@@ -16,11 +16,8 @@ def counts():
     pools = ThreadpoolController().select(threading_layer="pthreads")
     if not len(pools):
         pytest.skip("this BLAS has no threads of its own")
-    # While a thread that has set a limit lives, threadpoolctl ignores all others.
-    with ThreadPoolExecutor(1) as executor:
-        limit = executor.submit(pools.limit, limits=2).result()
-    yield lambda: {pool["num_threads"] for pool in pools.info()}
-    limit.restore_original_limits()
+    with pools.limit(limits=2):
+        yield lambda: {pool["num_threads"] for pool in pools.info()}
 
 
 def test_a_fit_and_a_round_hold_numpy_to_one_thread_and_leave_torch_alone(counts):
