@@ -307,7 +307,7 @@ def test_the_batch_does_not_depend_on_the_memory(monkeypatch):
 
 @torch.no_grad()
 def test_a_screen_and_a_climb_hold_no_more_than_a_chunk_at_once(monkeypatch):
-    monkeypatch.setattr(_device, "_CPU_ELEMENTS", 2**19)
+    monkeypatch.setattr(_device, "_CPU_ELEMENTS", 2**18)
     paths = ObjectivePaths(
         beliefs_of(fitted(200, 8, kernel="matern52")), Goal(), 32, Stream(0, 0, CPU)
     )
@@ -322,7 +322,7 @@ def test_a_screen_and_a_climb_hold_no_more_than_a_chunk_at_once(monkeypatch):
     with Sizes():
         screen(paths, uniform(32 * 96, 8), 4)
         paths.value_and_gradient(uniform(32, 96, 8), cube(8))
-    assert 2**16 < max(sizes) <= 2**19 < 32 * 96 * 200
+    assert 2**16 < max(sizes) <= 2**18 < 32 * 96 * 200
 
 
 def test_apples_gpu_gets_a_clear_message():
