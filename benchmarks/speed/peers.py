@@ -13,10 +13,10 @@ from botorch.optim import optimize_acqf
 from botorch.sampling.pathwise import get_matheron_path_model
 from botorch.utils.sampling import optimize_posterior_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from bts_red import ReplicateData
+from bts_red._threads import serial_host
 from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
 from bts_red.models.face.twin import twin_of
 from bts_red.models.gp.exact import ExactPosterior
@@ -29,12 +29,9 @@ from bts_red.sampling.objective import ObjectivePaths
 
 Pair = tuple[SingleTaskGP, SingleTaskGP]
 
-# SciPy's threads would fight torch's and slow stock down, so they are held to one.
-_BLAS = ThreadpoolController().select(user_api="blas")
-
 
 def fit(gp: SingleTaskGP) -> SingleTaskGP:
-    with _BLAS.limit(limits=1):
+    with serial_host():  # SciPy's threads would slow stock down too
         fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
     return gp
 
@@ -55,7 +52,7 @@ def fit_both(data: ReplicateData, warm: Pair | None = None) -> Pair:
 
 def draw_and_maximize(gp: SingleTaskGP, bounds: Tensor, num: int) -> Tensor:
     paths = get_matheron_path_model(gp, torch.Size([num]))
-    with _BLAS.limit(limits=1):
+    with serial_host():
         return optimize_posterior_samples(paths, bounds)[0]
 
 
