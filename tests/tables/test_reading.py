@@ -20,6 +20,7 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def workbook(**sheets):
+    """Its bytes and their number vary with the clock, so keep them out of a test's name."""
     book, content = Workbook(), io.BytesIO()
     book.remove(book.active)
     for title, rows in sheets.items():
@@ -68,7 +69,7 @@ def read(tmp_path):
         "sep=;\n" + GERMAN,
         workbook(notes=[["nothing here"]], results=[["Trial 7"], [], *ROWS]),
     ],
-    ids=lambda content: f"{len(content)} long",
+    ids=lambda content: type(content).__name__,
 )
 def test_files_as_people_save_them_read_like_the_clean_one(read, content):
     expected = [[0.5, 1.5, 1.5], ["früh", "spät", "früh"], [1.25, math.nan, -3]]
@@ -110,7 +111,7 @@ def test_a_marker_of_missing_values_matches_as_a_number(read):
         (b"PK\x03\x04 broken", "not a readable XLSX"),
         (bytes(range(256)), "binary|not readable"),
     ],
-    ids=lambda value: f"{len(value)} long",
+    ids=lambda value: type(value).__name__,
 )
 def test_doubtful_files_are_refused_with_the_place_and_the_cause(read, content, message):
     with pytest.raises(TableError, match=message):
