@@ -7,6 +7,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from bts_red._autograd import no_grad, outside_inference_mode
 from bts_red._checks import InputError
 from bts_red._device import in_chunks
 from bts_red._random import Stream
@@ -59,13 +60,14 @@ class MeanVarianceThompsonSampling(AcquisitionFunction):
         self._seed = Stream(seed, 0, self._belief.X.device).seed()
         self.set_X_pending(X_pending)
 
-    @torch.no_grad()
+    @no_grad()
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Take running replicates into account, and draw new samples."""
         self._expecting = self._belief.expecting(X_pending)
         self._paths: dict[int, ObjectivePaths] = {}
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
 
+    @outside_inference_mode()
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The summed samples, in the user's units, at `batch_shape x q x d` points."""
@@ -78,7 +80,7 @@ class MeanVarianceThompsonSampling(AcquisitionFunction):
         own = torch.cat([block.diagonal(dim1=0, dim2=2) for block in values])
         return own.sum(-1).reshape(X.shape[:-2]).to(X.dtype)
 
-    @torch.no_grad()
+    @no_grad()
     def _draw(self, q: int) -> ObjectivePaths:
         if q not in self._paths:
             pending = 0 if self.X_pending is None else len(self.X_pending)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._tensors import check_points
 from bts_red.batch import ReplicateBatch
 from bts_red.models.face.reading import NoiseArgument, beliefs_of
@@ -44,7 +44,7 @@ class ReplicationAllocator(Budget):
         >>> batch = allocator.allocate(candidates, model)
     """
 
-    @torch.no_grad()
+    @no_grad()
     def allocate(
         self,
         X: Tensor,

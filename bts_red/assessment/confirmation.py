@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-import torch
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red.assessment.standing import Standing
 from bts_red.batch import ReplicateBatch
@@ -19,7 +19,7 @@ COVERED = 0.95  # of the chance of being best
 _FEWEST_RUNS = 3  # that a leader gets on average, if the budget allows
 
 
-@torch.no_grad()
+@no_grad()
 def plan_confirmation(
     beliefs: Beliefs,
     budget: Budget,

@@ -7,6 +7,7 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._device import fetch, in_chunks
 from bts_red.models.belief import Beliefs
 from bts_red.models.draws import (
@@ -74,7 +75,7 @@ def quantiles_of(curve: Curve, beliefs: Beliefs, X: Tensor, z: np.ndarray) -> Te
     return torch.cat(parts, 1)
 
 
-@torch.no_grad()
+@no_grad()
 def curve_summaries(
     beliefs: Beliefs, goal: Goal, X: Tensor, level: float | None
 ) -> dict[str, np.ndarray]:

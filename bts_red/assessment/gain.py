@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from bts_red._autograd import no_grad
 from bts_red._device import fetch
 from bts_red._random import Stream
 from bts_red.assessment.standing import Standing
@@ -21,7 +22,7 @@ _QUANTILE = 0.95
 _FEWEST = 5  # tested conditions, unless they are all that there is
 
 
-@torch.no_grad()
+@no_grad()
 def potential_gain(standing: Standing, domain: Domain, seed: int | None) -> float:
     """A bound on the regret that holds on 19 of 20 paths of the posterior.
 

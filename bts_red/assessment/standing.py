@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError, check_number, check_option
 from bts_red._device import fetch
 from bts_red._pooling import group_rows
@@ -45,7 +46,7 @@ class Standing:
     margins: np.ndarray
 
     @classmethod
-    @torch.no_grad()
+    @no_grad()
     def of(
         cls,
         beliefs: Beliefs,
@@ -116,7 +117,7 @@ class Standing:
     @cached_property
     def p_best(self) -> np.ndarray:
         """Each condition's chance of being the best that meets the limits, or on their front."""
-        with torch.no_grad():
+        with no_grad():
             rows = contenders(self.goal, self.scores, self.estimates, self.allowed)
             wins = chances_of_best(self.beliefs, self.goal, self.X, rows)
         return self.feasibility * wins
@@ -127,7 +128,7 @@ class Standing:
         rows = np.append(rows[:1], rows[1:][np.argsort(-p[rows[1:]], kind="stable")])
         return rows[: np.searchsorted(p[rows].cumsum(), share * (p[rows].sum() + 1e-300)) + 1]
 
-    @torch.no_grad()
+    @no_grad()
     def interval(self, rows: np.ndarray, level: float) -> np.ndarray:
         """`2 x responses x rows`: the ends of the central interval of each mean at that `level`."""
         level = check_number("interval", level, high=0.999, above=True)
@@ -137,7 +138,7 @@ class Standing:
     @cached_property
     def failing(self) -> np.ndarray:
         """Each condition's chance of failing, by the model or, if higher, by its own record."""
-        with torch.no_grad():
+        with no_grad():
             chances = [self.beliefs.each[j].failing(self.X) for j in self.goal.needed]
         return torch.stack(chances).amax(0).cpu().numpy()
 

@@ -19,6 +19,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red.ax._hooks import PredictingAdapter
 from bts_red.ax.translation import Translation
 from bts_red.domains.axes import to_unit
@@ -82,7 +83,7 @@ class ReplicateAdapter(PredictingAdapter):
             [self._translation.arm(study.tested[row]).name for row in rows]
         )
 
-    @torch.no_grad()
+    @no_grad()
     def _trade_offs(self, n: int) -> list[ObservationFeatures]:
         study = self._objective
         conditions = [*compress(study.tested, study.encoding.allows(study.tested))]
@@ -97,7 +98,7 @@ class ReplicateAdapter(PredictingAdapter):
         rows = order[np.unique(np.searchsorted(np.maximum.accumulate(chance), wanted))]
         return [ObservationFeatures(self._translation.parameters(conditions[row])) for row in rows]
 
-    @torch.no_grad()
+    @no_grad()
     def _estimate(
         self, points: Sequence[ObservationFeatures], with_noise: bool, held_out: bool
     ) -> list[ObservationData]:

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._pooling import Sums, group_rows, total
 from bts_red._tensors import check_points
@@ -73,7 +74,7 @@ class Belief:
     @cached_property
     def slopes(self) -> Tensor:
         """The link's slope at a sample of the tested conditions."""
-        with torch.no_grad():
+        with no_grad():
             return self.run.family.link.slope(self.latent.mean(self.X[:: 1 + len(self.X) // 256]))
 
     def odds(self, X: Tensor) -> Risk | None:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._random import Stream
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.domain import Domain
@@ -19,6 +20,7 @@ _FEW_REPEATS = 1.25
 _POOL = 4096
 
 
+@no_grad()
 def plan_initial_round(
     allocator: Budget,
     domain: Domain,

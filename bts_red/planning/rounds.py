@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._random import Stream
 from bts_red._tensors import check_points
@@ -35,7 +36,7 @@ def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
 
 
 @serial_host()
-@torch.no_grad()
+@no_grad()
 def plan_round(
     beliefs: Beliefs,
     budget: Budget,

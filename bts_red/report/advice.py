@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import torch
 
+from bts_red._autograd import no_grad
 from bts_red._words import counted
 from bts_red.models.draws import variance_quantiles
 from bts_red.study.answers import Answer, wild_values
@@ -51,7 +51,7 @@ def change_sentences(changes: pd.DataFrame) -> Iterator[str]:
             yield f"{start} {subject} {verb} {done}{f': {detail}' if detail else ''}."
 
 
-@torch.no_grad()
+@no_grad()
 def noise_matters(study: Study) -> bool:
     """Whether ω is in use, or some tested conditions are surely much noisier than others."""
     belief, z = study.belief(study.targets.main), np.array([-_SURELY, _SURELY])

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bts_red._autograd import no_grad
 from bts_red.report.figure import BLUE, GREY, NotebookFigure, plain
 from bts_red.study import details
 from bts_red.study.answers import block_shifts
@@ -42,7 +42,7 @@ def plot_shifts(study: Study) -> Figure | None:
     return figure
 
 
-@torch.no_grad()
+@no_grad()
 def residuals(study: Study, name: str) -> pd.DataFrame:
     """Of each result that has a place: its distance from its condition's mean and its plate's.
 

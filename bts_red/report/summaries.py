@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._device import fetch
 from bts_red.factors.factor import Factor
@@ -56,7 +56,7 @@ def chosen_response(study: Study, response: str | None) -> str:
     return response or study.targets.main
 
 
-@torch.no_grad()
+@no_grad()
 def predict(study: Study, name: str, conditions: Sequence[Condition]) -> tuple[np.ndarray, ...]:
     """The mean, the two ends of its interval, and the standard deviation of one replicate."""
     belief, X = study.belief(name), study.encoding.encode([filled(study, c) for c in conditions])
@@ -82,7 +82,7 @@ def grid(factor: Factor, size: int = 40) -> list[Any]:
     return list(spaced(axis.low, axis.high, size if axis.size > 1 else 1))
 
 
-@torch.no_grad()
+@no_grad()
 def importance(study: Study, name: str) -> dict[str, float]:
     """How far each factor alone moves the estimate, at a typical tested condition."""
     swings = {}
@@ -97,7 +97,7 @@ def importance(study: Study, name: str) -> dict[str, float]:
     return dict(sorted(swings.items(), key=lambda item: -item[1]))
 
 
-@torch.no_grad()
+@no_grad()
 def cross_validate(study: Study, name: str) -> CrossValidation:
     """On the model's own scale, with the shifts of blocks taken out and wild values left out."""
     belief = study.belief(name)

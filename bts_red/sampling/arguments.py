@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError, check_integer, check_number
 from bts_red._device import fetch
 from bts_red._names import MAX_OBJECTIVES
@@ -20,6 +21,7 @@ from bts_red.sampling.goal import Curve, Goal, Limit
 OfOutcomes: TypeAlias = Callable[..., Tensor]
 
 
+@no_grad()
 def make_goal(
     goal: Goal,
     beliefs: Beliefs,
@@ -122,8 +124,7 @@ def _read(function: Function, beliefs: Beliefs, more_is_better: bool) -> list[_S
     size, stream = 2 ** (seen.abs().amax(0) + 1e-150).log2().ceil(), Stream(0, 0, X.device)
     probes = torch.cat([0 * size[None], size.diag(), seen, -seen, 4 * size * stream.normal(32, m)])
     moved = X[0] + (X.abs().amax(0) + 1) * stream.normal(32, X.shape[1])
-    with torch.no_grad():
-        values = function(probes, torch.cat([X[:1].expand(m + 1, -1), X, X, moved]))
+    values = function(probes, torch.cat([X[:1].expand(m + 1, -1), X, X, moved]))
     host = fetch(values=values, probes=probes, size=size)
     with np.errstate(invalid="ignore"):
         weights = (host.values[1 : m + 1] - host.values[0]) / host.size[:, None]

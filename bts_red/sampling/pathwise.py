@@ -7,6 +7,7 @@ from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Size, Tensor
 
+from bts_red._autograd import no_grad
 from bts_red._random import Stream
 from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
 from bts_red.models.gp.exact import ExactPosterior
@@ -50,6 +51,6 @@ class _Paths(SamplePath):
 
 
 @DrawMatheronPaths.register(ReplicateGP)
-@torch.no_grad()
+@no_grad()
 def _draw(model: ReplicateGP, *, sample_shape: Size, **_: Any) -> SamplePath:
     return _Paths(model, Size(sample_shape))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._device import fetch
 from bts_red._random import Stream
@@ -54,7 +55,7 @@ class Answer(NamedTuple):
         if criterion == "empirical":
             raise InputError(f"No tested condition has {held}, so none can be judged empirically.")
         goal, stream = study.goal(omega), Stream(study.options.seed, 2**28, encoding.device)
-        with torch.no_grad():
+        with no_grad():
             picks = [
                 maximize_paths(
                     study.beliefs,
@@ -110,7 +111,7 @@ class Answer(NamedTuple):
         domain = affordable(domain, *priced(budget, domain))
         return gain.potential_gain(self.standing, domain, self.study.options.seed)
 
-    @torch.no_grad()
+    @no_grad()
     def gains_over_controls(self) -> list[tuple[str, Condition, np.ndarray]]:
         """For each objective and control, draws of how much higher the best condition is."""
         study, gains = self.study, []
@@ -172,7 +173,7 @@ class Answer(NamedTuple):
         return with_columns(frame, first | self.columns(rows, interval))
 
 
-@torch.no_grad()
+@no_grad()
 def wild_values(study: Study) -> pd.DataFrame:
     """A row for each value that the model does not trust, with what it expects there."""
     found = []

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import torch
 
+from bts_red._autograd import no_grad
 from bts_red._words import counted, listed, rounded, show
 from bts_red.models.draws import independent_means
 from bts_red.models.likelihood.links import Exponential
@@ -28,7 +28,7 @@ def data_notes(study: Study, widen: str = WIDEN) -> list[str]:
     """What the model made of the data, if it did not take them as they stand."""
     if not set(study.responses) & set(study.targets.objectives):
         return list(study.remarks)
-    with torch.no_grad():
+    with no_grad():
         return [
             *_wild(study),
             *study.remarks,
@@ -42,6 +42,7 @@ def data_notes(study: Study, widen: str = WIDEN) -> list[str]:
         ]
 
 
+@no_grad()
 def answer_notes(answer: Answer) -> list[str]:
     """How sure the answer is, and what another round could bring."""
     study, standing, notes = answer.study, answer.standing, []
@@ -76,6 +77,7 @@ def answer_notes(answer: Answer) -> list[str]:
     return [*_nearness(answer), *notes, gain_note(answer)]
 
 
+@no_grad()
 def best_so_far(answer: Answer) -> list[str]:
     """The recommendation with its interval, or the front's size."""
     study, standing = answer.study, answer.standing
@@ -92,7 +94,6 @@ def best_so_far(answer: Answer) -> list[str]:
     ]
 
 
-@torch.no_grad()
 def _nearness(answer: Answer) -> Iterator[str]:
     study, standing = answer.study, answer.standing
     for name in filter(study.targets.aims.__contains__, study.responses):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._random import Stream
 from bts_red._words import listed, show
@@ -94,7 +95,7 @@ def _initial(
     )
 
 
-@torch.no_grad()
+@no_grad()
 def _lead(
     study: Study, number: int, pending: Sequence[Condition], held: Mapping[str, Any], confirm: bool
 ) -> Condition:

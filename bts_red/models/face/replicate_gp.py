@@ -13,6 +13,7 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from torch import Tensor
 
+from bts_red._autograd import no_grad, outside_inference_mode
 from bts_red._checks import InputError, check_number, check_option
 from bts_red._names import FAMILIES, KERNELS, MAX_DIMENSIONS, NOISE_MODELS
 from bts_red._tensors import check_bounds
@@ -91,7 +92,7 @@ class ReplicateGP(GPView):
     def batch_shape(self) -> torch.Size:
         return torch.Size() if self._fantasies is None else self._fantasies.batch_shape
 
-    @torch.no_grad()
+    @no_grad()
     def fit(self, *, warm_start: ReplicateGP | None = None) -> Self:
         """Fit the model in place, and return it.
 
@@ -113,6 +114,7 @@ class ReplicateGP(GPView):
         self._fitted_data, self._fantasies = self.data, None
         return self
 
+    @outside_inference_mode()
     def posterior(
         self,
         X: Tensor,
@@ -139,6 +141,7 @@ class ReplicateGP(GPView):
             return posterior
         return posterior_transform(posterior=posterior, X=X)
 
+    @outside_inference_mode()
     def noise_variance(self, X: Tensor, *, beta: float | None = None) -> Tensor:
         """The estimate of σ² at `... x d` points, with shape `...`.
 
@@ -149,6 +152,7 @@ class ReplicateGP(GPView):
         flat = self._fitted().variance(X.reshape(-1, X.shape[-1]), beta)
         return flat.reshape(X.shape[:-1]).to(X.dtype)
 
+    @outside_inference_mode()
     def failure_probability(self, X: Tensor) -> Tensor:
         """The chance that a run fails at `... x d` points, with shape `...`."""
         self._check_query(X, ndim=1)
@@ -172,6 +176,7 @@ class ReplicateGP(GPView):
             return self.data.n[:0], self.data.X[:0, 0], self.data.X[:0, 0]
         return shifts.labels[:, 1], shifts.mean.to(self.data.X), shifts.sd.to(self.data.X)
 
+    @outside_inference_mode()
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> ReplicateGP:
@@ -253,7 +258,7 @@ class ReplicateGP(GPView):
     def _fitted(self) -> Belief:
         """The belief as of the last fit."""
         if self._cached is None:
-            with torch.no_grad():
+            with no_grad():
                 self._cached = recall(self._setup(), self._fitted_data, self._learned)
         return self._cached
 

@@ -18,6 +18,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
 
+from bts_red._autograd import no_grad
 from bts_red._device import in_chunks, inverse_from
 from bts_red.models.gp.kernels import (
     augment_columns,
@@ -100,7 +101,7 @@ class ExactPosterior:
         )
 
     @classmethod
-    @torch.no_grad()
+    @no_grad()
     def of_stock_gp(cls, gp: Model) -> ExactPosterior | None:
         """Read a user's GP, or return None unless each of its parts is exactly a known type."""
         if type(gp) is not SingleTaskGP or gp.batch_shape or gp.train_inputs[0].dim() != 2:
