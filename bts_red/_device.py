@@ -35,11 +35,7 @@ def in_chunks(X: Tensor, width: int) -> list[Tensor]:
 def search_dtype(device: torch.device) -> torch.dtype:
     """float32, unless the user has let float32 products round to TF32 or bfloat16."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    full = backend.matmul.fp32_precision in ("ieee", "none")
-    rounded = any(
-        torch.is_autocast_enabled(kind) for kind in {"cpu", device.type} & {"cpu", "cuda"}
-    )
-    return torch.float32 if full and not rounded else torch.float64
+    return torch.float32 if backend.matmul.fp32_precision in ("ieee", "none") else torch.float64
 
 
 def inverse_from(factor: Tensor) -> Tensor:

@@ -1,8 +1,4 @@
-"""Keeps NumPy's and SciPy's threads out of torch's way.
-
-After one large product, their BLAS workers spin for a while. Each torch operation in that time
-waits for a core, which can double the time of a round. Our work in NumPy is too small to need them.
-"""
+"""Settings that belong to the whole process, and that we change for a moment."""
 
 import threading
 from collections.abc import Iterator
@@ -11,13 +7,19 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-# The counts belong to the process. A second thread would take our limit for the user's own.
-_LIMITING = threading.Lock()
+# Hold it while such a setting is changed. A second thread would take our value for the user's own,
+# and put that back.
+BORROWING = threading.RLock()
+_LIMITING = threading.Lock()  # the same for thread counts, which need no waiting
 
 
 @contextmanager
 def serial_host() -> Iterator[None]:
-    """Hold their BLAS to one thread, and then restore its count."""
+    """Hold NumPy's and SciPy's BLAS to one thread, and then restore its count.
+
+    After one large product its workers spin for a while. Each torch operation in that time waits
+    for a core, which can double the time of a round. Our work in NumPy is too small to need them.
+    """
     with ExitStack() as undo:
         if _LIMITING.acquire(blocking=False):
             undo.callback(_LIMITING.release)

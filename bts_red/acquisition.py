@@ -7,9 +7,9 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from bts_red._autograd import no_grad, outside_inference_mode
 from bts_red._checks import InputError
 from bts_red._device import in_chunks
+from bts_red._modes import no_grad, plain_torch
 from bts_red._random import Stream
 from bts_red.models.face.reading import NoiseArgument, beliefs_of
 from bts_red.sampling.fallback import NoPathsError
@@ -67,7 +67,7 @@ class MeanVarianceThompsonSampling(AcquisitionFunction):
         self._paths: dict[int, ObjectivePaths] = {}
         self.X_pending = None if X_pending is None else X_pending.detach().clone()
 
-    @outside_inference_mode()
+    @plain_torch()
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """The summed samples, in the user's units, at `batch_shape x q x d` points."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from botorch.models.model import Model
 from torch import Tensor
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad
 from bts_red._tensors import check_points
 from bts_red.batch import ReplicateBatch
 from bts_red.models.face.reading import NoiseArgument, beliefs_of

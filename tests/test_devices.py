@@ -283,17 +283,6 @@ def test_limits_fronts_and_failures_add_no_host_read_to_the_maximizer(goal):
     assert traffic.operations.total() > 50 and not traffic.reads
 
 
-def test_autocast_is_seen_on_the_datas_device():
-    torch.set_autocast_enabled("cuda", True)
-    try:
-        assert (search_dtype(torch.device("cuda")), search_dtype(CPU)) == (
-            torch.float64,
-            torch.float32,
-        )
-    finally:
-        torch.set_autocast_enabled("cuda", False)
-
-
 def test_the_batch_does_not_depend_on_the_memory(monkeypatch):
     model = fitted(8, 1)
     allocator = ReplicationAllocator(1536, effective_noise=1e9, n_min=4)

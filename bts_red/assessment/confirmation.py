@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError
+from bts_red._modes import no_grad
 from bts_red.assessment.standing import Standing
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.domain import Domain

@@ -7,8 +7,8 @@ import torch
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from bts_red._autograd import no_grad
 from bts_red._device import fetch, in_chunks
+from bts_red._modes import no_grad
 from bts_red.models.belief import Beliefs
 from bts_red.models.draws import (
     MARGINAL_DRAWS,

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from bts_red._autograd import no_grad
 from bts_red._device import fetch
+from bts_red._modes import no_grad
 from bts_red._random import Stream
 from bts_red.assessment.standing import Standing
 from bts_red.domains.choices import Choices

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError, check_number, check_option
 from bts_red._device import fetch
+from bts_red._modes import no_grad
 from bts_red._pooling import group_rows
 from bts_red.assessment.chances import chances_of_best, contenders
 from bts_red.assessment.estimates import Estimates, feasibility

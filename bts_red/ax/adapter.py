@@ -19,7 +19,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad
 from bts_red.ax._hooks import PredictingAdapter
 from bts_red.ax.translation import Translation
 from bts_red.domains.axes import to_unit

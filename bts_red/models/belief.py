@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError
+from bts_red._modes import no_grad
 from bts_red._pooling import Sums, group_rows, total
 from bts_red._tensors import check_points
 from bts_red.data import ReplicateData, rows_of

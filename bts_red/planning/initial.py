@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad
 from bts_red._random import Stream
 from bts_red.batch import ReplicateBatch
 from bts_red.domains.domain import Domain

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError
+from bts_red._modes import no_grad
 from bts_red._random import Stream
 from bts_red._tensors import check_points
 from bts_red._threads import serial_host

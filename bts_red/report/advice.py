@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad
 from bts_red._words import counted
 from bts_red.models.draws import variance_quantiles
 from bts_red.study.answers import Answer, wild_values

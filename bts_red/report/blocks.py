@@ -6,7 +6,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad
 from bts_red.report.figure import BLUE, GREY, NotebookFigure, plain
 from bts_red.study import details
 from bts_red.study.answers import block_shifts

@@ -12,6 +12,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 from matplotlib.figure import Figure
 
+from bts_red._threads import BORROWING
 from bts_red._words import counted, rounded, show
 from bts_red.campaign.campaign import Campaign, state_of, study_of
 from bts_red.campaign.views import status_frame
@@ -117,7 +118,7 @@ def _leaders(answer: Answer, rows: np.ndarray) -> list[list[str]]:
 def _embed(figure: Figure) -> str:
     """SVG inside an `img`, where nothing can run. The browser draws the text, in any script."""
     content = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
+    with BORROWING, matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(content, format="svg", dpi=150, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._device import fetch
+from bts_red._modes import no_grad
 from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition
 from bts_red.models.draws import interval

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError, check_integer, check_number
 from bts_red._device import fetch
+from bts_red._modes import no_grad
 from bts_red._names import MAX_OBJECTIVES
 from bts_red._random import Stream
 from bts_red._tensors import as_float_tensor

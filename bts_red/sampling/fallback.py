@@ -9,6 +9,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from bts_red._random import Stream
+from bts_red._threads import BORROWING
 from bts_red.models.gp.stock import StockPosterior
 
 
@@ -86,7 +87,7 @@ def _scale_deviation(
 def _seeded(stream: Stream) -> Iterator[None]:
     """BoTorch draws from the global generators: seed them, and put them back afterwards."""
     devices = [stream.device] if stream.device.type == "cuda" else []
-    with torch.random.fork_rng(devices=devices):
+    with BORROWING, torch.random.fork_rng(devices=devices):
         torch.default_generator.manual_seed(stream.seed())
         for device in devices:
             with torch.cuda.device(device):

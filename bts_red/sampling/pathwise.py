@@ -7,7 +7,7 @@ from botorch.sampling.pathwise.paths import SamplePath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Size, Tensor
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad, plain_torch
 from bts_red._random import Stream
 from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
 from bts_red.models.gp.exact import ExactPosterior
@@ -33,6 +33,7 @@ class _Paths(SamplePath):
         stream = Stream(seed, 0, belief.X.device)
         self._paths = ResponsePaths(belief, shape.numel(), 1.0, None, stream, _draw_whole)
 
+    @plain_torch()
     def forward(self, X: Tensor) -> Tensor:
         num, (q, dim) = self._shape.numel(), X.shape[-2:]
         if X.ndim == 2:

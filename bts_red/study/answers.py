@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError
 from bts_red._device import fetch
+from bts_red._modes import no_grad
 from bts_red._random import Stream
 from bts_red._words import listed, rounded, show
 from bts_red.assessment import gain

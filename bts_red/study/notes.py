@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bts_red._autograd import no_grad
+from bts_red._modes import no_grad
 from bts_red._words import counted, listed, rounded, show
 from bts_red.models.draws import independent_means
 from bts_red.models.likelihood.links import Exponential

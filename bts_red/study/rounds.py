@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from bts_red._autograd import no_grad
 from bts_red._checks import InputError
+from bts_red._modes import no_grad
 from bts_red._random import Stream
 from bts_red._words import listed, show
 from bts_red.assessment.confirmation import COVERED, plan_confirmation

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from bts_red._threads import BORROWING
 from bts_red.tables.cells import Percent, find, is_number
 from bts_red.tables.sheet import (
     HEADER_ROWS,
@@ -45,7 +46,7 @@ def read_workbook(
             settings = [archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml")]
         # A program that writes formulas and cannot compute them stores 0, and asks for a recount.
         stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', part) for part in settings)
-        with warnings.catch_warnings(action="ignore"):  # about styles that we do not use
+        with BORROWING, warnings.catch_warnings(action="ignore"):  # about styles that we do not use
             book = open_book(data_only=False)
             titles = [worksheet.title for worksheet in book.worksheets]
             if names is not None or sheet is not None:

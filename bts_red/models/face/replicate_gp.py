@@ -13,8 +13,8 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from bts_red._autograd import no_grad, outside_inference_mode
 from bts_red._checks import InputError, check_number, check_option
+from bts_red._modes import no_grad, plain_torch
 from bts_red._names import FAMILIES, KERNELS, MAX_DIMENSIONS, NOISE_MODELS
 from bts_red._tensors import check_bounds
 from bts_red.data import ReplicateData, rows_of
@@ -114,7 +114,7 @@ class ReplicateGP(GPView):
         self._fitted_data, self._fantasies = self.data, None
         return self
 
-    @outside_inference_mode()
+    @plain_torch()
     def posterior(
         self,
         X: Tensor,
@@ -141,7 +141,7 @@ class ReplicateGP(GPView):
             return posterior
         return posterior_transform(posterior=posterior, X=X)
 
-    @outside_inference_mode()
+    @plain_torch()
     def noise_variance(self, X: Tensor, *, beta: float | None = None) -> Tensor:
         """The estimate of σ² at `... x d` points, with shape `...`.
 
@@ -152,7 +152,7 @@ class ReplicateGP(GPView):
         flat = self._fitted().variance(X.reshape(-1, X.shape[-1]), beta)
         return flat.reshape(X.shape[:-1]).to(X.dtype)
 
-    @outside_inference_mode()
+    @plain_torch()
     def failure_probability(self, X: Tensor) -> Tensor:
         """The chance that a run fails at `... x d` points, with shape `...`."""
         self._check_query(X, ndim=1)
@@ -176,7 +176,7 @@ class ReplicateGP(GPView):
             return self.data.n[:0], self.data.X[:0, 0], self.data.X[:0, 0]
         return shifts.labels[:, 1], shifts.mean.to(self.data.X), shifts.sd.to(self.data.X)
 
-    @outside_inference_mode()
+    @plain_torch()
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> ReplicateGP:
@@ -262,6 +262,7 @@ class ReplicateGP(GPView):
                 self._cached = recall(self._setup(), self._fitted_data, self._learned)
         return self._cached
 
+    @plain_torch()
     def _belief(self) -> Belief:
         """The same, with the results that were conditioned on since."""
         if self.batch_shape.numel() > 1:

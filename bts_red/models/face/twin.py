@@ -24,6 +24,8 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from bts_red._checks import InputError
+from bts_red._modes import plain_torch
+from bts_red._threads import BORROWING
 from bts_red.models.belief import Belief
 from bts_red.models.face.posterior import ResponsePosterior
 from bts_red.models.gp.exact import ExactPosterior
@@ -146,7 +148,7 @@ def twin_of(
     shift = 0.0 if gp.shared is None else gp.shared @ (gp.alpha @ gp.shared)
     theta = torch.cat([gp.lengthscale * gp.span, gp.outputscale[None], gp.roughness[None]]).log()
     y, noise = (gp.residual - shift)[gp.anonymous :, None], gp.noise[gp.anonymous :, None]
-    with validate_input_scaling(False):
+    with BORROWING, validate_input_scaling(False):
         kernel = gpytorch_kernel(gp.kernel, theta, prior)
         if gp.main is not None:
             kernel.kernels.append(MainEffectsKernel(gp.main, gp.origin, gp.span))
@@ -195,6 +197,7 @@ class GPView(SingleTaskGP):
     def named_parameters(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, Parameter]]:
         return self._twin().named_parameters(*args, **kwargs)
 
+    @plain_torch()
     def _twin(self) -> SingleTaskGP:
         gp, run = (belief := self._shown()).latent, belief.run
         assert isinstance(gp, ExactPosterior)

@@ -18,8 +18,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bts_red._autograd import no_grad
 from bts_red._device import in_chunks, inverse_from
+from bts_red._modes import no_grad
 from bts_red.models.gp.kernels import (
     augment_columns,
     condition_key,

@@ -1,10 +1,11 @@
-"""A caller's grad mode changes no answer, then or later."""
+"""A caller's inference mode or autocast changes no answer, then or later."""
 
 import numpy as np
 import pytest
 import torch
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.models import SingleTaskGP
+from botorch.sampling.pathwise import draw_matheron_paths
 
 from bts_red import (
     Campaign,
@@ -45,6 +46,12 @@ def ruled_campaign():
     return campaign.ask()[["a", "b"]].to_numpy().tolist()
 
 
+def on_own_points():
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return draw_matheron_paths(skewed(), torch.Size([2]))(uniform(2, 3, 2)).tolist()
+
+
 def slope(model):
     X = uniform(3, 2, seed=1).requires_grad_()
     posterior = model.posterior(X, observation_noise=True)
@@ -61,20 +68,43 @@ ANSWERS = {
     ).X.tolist(),
     "best": lambda: recommend(skewed(), objective=ROOT_OF).X.tolist(),
     "gain": lambda: potential_gain(skewed(), bounds=cube(2), seed=0),
+    "paths": on_own_points,
     "campaign": ruled_campaign,
 }
 
 
 @pytest.mark.parametrize("name", ANSWERS)
-def test_answers_are_the_same_in_inference_mode(name):
-    with torch.inference_mode():
+def test_answers_are_the_same_in_both_modes(name):
+    with torch.inference_mode(), torch.autocast("cpu"):
         answer = ANSWERS[name]()
         assert torch.is_inference_mode_enabled() and not torch.is_grad_enabled()
+        assert torch.is_autocast_enabled("cpu")
     assert answer == ANSWERS[name]()
 
 
-def test_a_model_that_was_fitted_and_read_in_inference_mode_has_gradients_later():
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda model: model.posterior(uniform(3, 2), observation_noise=True),
+        lambda model: model.noise_variance(uniform(3, 2)),
+        lambda model: model.covar_module.lengthscale,
+        lambda model: model.condition_on_observations(uniform(1, 2), uniform(1, 1)),
+        recommend,
+        picks,
+    ],
+    ids=["posterior", "noise", "parts", "conditioned", "recommended", "planned"],
+)
+def test_a_model_that_was_fitted_and_read_in_inference_mode_has_gradients_later(read):
     with torch.inference_mode():
-        model = skewed()
-        model.posterior(uniform(3, 2), observation_noise=True)
+        read(model := skewed())
     assert slope(model) == slope(skewed())
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+@pytest.mark.parametrize("use", [recommend, picks])
+def test_autocast_leaves_no_rounded_factor_in_a_users_gp(use):
+    X = uniform(15, 2).float()
+    used, untouched = (SingleTaskGP(X, wave(X)[:, None]) for _ in range(2))
+    with torch.autocast("cpu"):
+        use(used)
+    torch.testing.assert_close(used.posterior(X).variance, untouched.posterior(X).variance)
