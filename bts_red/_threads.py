@@ -4,8 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-
-from threadpoolctl import ThreadpoolController
+from typing import Any
 
 # Hold it while such a setting is changed. A second thread would take our value for the user's own,
 # and put that back.
@@ -28,6 +27,8 @@ def serial_host() -> Iterator[None]:
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _pools() -> Any:
     """Those with workers of their own. A BLAS on OpenMP shares torch's, and may be torch's own."""
+    from threadpoolctl import ThreadpoolController  # late: it sets an environment variable
+
     return ThreadpoolController().select(threading_layer="pthreads")

@@ -15,6 +15,7 @@ from bts_red import (
     potential_gain,
     recommend,
 )
+from bts_red._modes import plain_torch
 from tests.helpers import cube, fit, simulate, uniform, wave
 
 TWELVE = ReplicationAllocator(12)
@@ -108,3 +109,13 @@ def test_autocast_leaves_no_rounded_factor_in_a_users_gp(use):
     with torch.autocast("cpu"):
         use(used)
     torch.testing.assert_close(used.posterior(X).variance, untouched.posterior(X).variance)
+
+
+def test_cudas_autocast_is_left_and_restored_too():
+    torch.set_autocast_enabled("cuda", True)
+    try:
+        with plain_torch():
+            assert not torch.is_autocast_enabled("cuda")
+        assert torch.is_autocast_enabled("cuda")
+    finally:
+        torch.set_autocast_enabled("cuda", False)

@@ -79,7 +79,7 @@ class Function:
         if not callable(given):
             raise InputError(f"`{name}` must be callable, got {given!r:.80}.")
         X, failure = beliefs.X[:2].double(), None
-        means = torch.stack([belief.estimate(X) for belief in beliefs.each], 1).detach()
+        means = torch.stack([belief.estimate(X) for belief in beliefs.each], 1)
         for dtype in (torch.float64, torch.float32):
             function = cls(name, given, _takes_X(given), dtype)
             try:
@@ -120,7 +120,7 @@ class _Column:
 def _read(function: Function, beliefs: Beliefs, more_is_better: bool) -> list[_Score]:
     """A value that is linear in the means at many far-flung probes is taken as that line."""
     m, X = len(beliefs.each), beliefs.X[:: 1 + len(beliefs.X) // 64].double()
-    seen = torch.stack([belief.estimate(X) for belief in beliefs.each], 1).detach()
+    seen = torch.stack([belief.estimate(X) for belief in beliefs.each], 1)
     size, stream = 2 ** (seen.abs().amax(0) + 1e-150).log2().ceil(), Stream(0, 0, X.device)
     probes = torch.cat([0 * size[None], size.diag(), seen, -seen, 4 * size * stream.normal(32, m)])
     moved = X[0] + (X.abs().amax(0) + 1) * stream.normal(32, X.shape[1])

@@ -108,3 +108,4 @@ def test_quick_commands_do_not_import_torch(line):
     run("init c.toml")
     imports = run_python("-X", "importtime", "-m", "bts_red", *line.split()).stderr
     assert "click" in imports and "torch" not in imports
+    assert "threadpoolctl" not in imports
