@@ -5,8 +5,10 @@ import io
 import json
 import pickle
 import pkgutil
+import runpy
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -14,14 +16,18 @@ from botorch.exceptions import InputDataError
 from click.testing import CliRunner
 from torch.testing import assert_close
 
-from bts_red import Campaign, ReplicateData, ReplicateGP, gen_replicated_batch
+from bts_red import Campaign, ReplicateData, ReplicateGP, ReplicationAllocator, gen_replicated_batch
 from bts_red.campaign.campaign import design_of
 from bts_red.cli import main
+from bts_red.data import rows_of
+from bts_red.tables.writing import to_csv
 from tests.campaign.campaigns import make, measure, play
 from tests.helpers import SAMPLES, cube, simulate, uniform
 
 # Each file holds what its release added or changed.
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(SAMPLES.glob("interface-*"))}
+FITS_V3 = torch.load(SAMPLES / "state-dicts-v3-families.pt")
+PICKLED_V3 = ["normal", "count", "binary", "tail", "covariate", "crashes", "messy", "published"]
 RAW_LENGTHSCALE = "_mean_gp.covar_module.kernels.0.base_kernel.raw_lengthscale"
 OPTIONS = {
     "omega": 0.9, "beta": 2.0, "kernel": "matern52", "noise_model": "variance", "seed": 7,
@@ -138,6 +144,66 @@ def test_a_stored_family_is_kept(tmp_path):
     assert campaign.tell(sheet.assign(y=sheet["y"] + 3))["added"] == 12
     assert design_of(campaign).options.family == {"y": "positive"}
     assert campaign.recommend(interval=0.95)["low"][0] > 3
+
+
+def test_a_program_that_uses_each_name_of_the_third_release_still_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(SAMPLES / "program_v3.py"))
+    assert Campaign.open("plain.db").recommend()["dose"][0] == 5
+
+
+def assert_agrees_with_the_release(model, stored):
+    """A corrected model applies to stored work too, so estimates may move within their errors."""
+    posterior = model.posterior(model.data.X)
+    assert repr(stored["family"]) in repr(model) and torch.equal(model.wild_rows(), stored["wild"])
+    assert ((posterior.mean - stored["mean"]).abs() < stored["variance"].sqrt()).all()
+    assert 0.7 < (posterior.variance / stored["variance"]).median() < 2
+    assert 0.7 < (model.noise_variance(model.data.X) / stored["noise"]).median() < 1.4
+
+
+@pytest.mark.parametrize("name", FITS_V3)
+def test_a_released_state_dict_of_each_family_opens_whole(name):
+    stored = FITS_V3[name]
+    data = ReplicateData.from_replicates(stored["X"], stored["Y"], **stored["details"])
+    model = ReplicateGP(data, bounds=cube(2), **stored["options"])
+    model.load_state_dict(stored["state"])
+    assert_agrees_with_the_release(model, stored)
+    assert_close(
+        model.covar_module.lengthscale[0].log(), stored["state"]["_learned_parameters"][:2]
+    )
+
+
+@pytest.mark.parametrize("name", PICKLED_V3)
+def test_a_released_pickle_of_a_fitted_model_predicts_plans_and_fits_again(name):
+    model = pickle.loads((SAMPLES / "models-v3.pkl").read_bytes())[name]
+    assert_agrees_with_the_release(model, FITS_V3[name])
+    assert gen_replicated_batch(model, ReplicationAllocator(9), bounds=cube(2), seed=0).n.sum() == 9
+    again = pickle.loads(pickle.dumps(model))
+    assert_agrees_with_the_release(again.fit(warm_start=model), FITS_V3[name])
+
+
+def test_a_released_checkpoint_keeps_its_censoring_and_its_covariates():
+    data, allocator, batch = pickle.loads((SAMPLES / "checkpoint-v3.pkl").read_bytes())
+    details = rows_of(data).details
+    assert torch.equal(details.censored[:, 0], FITS_V3["censored"]["details"]["censored"])
+    assert torch.equal(details.covariates[:, 0], FITS_V3["covariate"]["details"]["covariates"])
+    model = ReplicateGP(data, bounds=cube(2)).fit()
+    following = gen_replicated_batch(model, allocator, bounds=cube(2), previous=batch, seed=0)
+    assert torch.equal(following.X[0], batch.carry_X) and following.n[0] >= batch.carry_n == 3
+
+
+def test_a_format_3_campaign_with_all_its_new_settings_opens_whole_and_goes_on(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "campaign-v3.db", tmp_path))
+    assert to_csv(campaign.export()) == (SAMPLES / "campaign-v3.csv").read_text()
+    sheet = campaign.pending(run_sheet=True)
+    results = {"sown": 40, "age": 3.0, "germinated": (8 + 2.8 * sheet["dose"]).round()}
+    mould = np.exp(sheet["dose"] / 4 - 1.3).astype(object).where(sheet["dose"] > 0, "ND")
+    assert campaign.tell(sheet.assign(mould=mould, **results))["added"] == 19
+    assert campaign.recommend()["dose"][0] == pytest.approx(5.7, abs=1)  # where the share is 0.6
+    sheet = campaign.ask(run_sheet=True)
+    assert set(sheet["plate"].astype(int)) == {4} and (1 + sheet["dose"] / 20).sum() <= 24
+    assert (sheet["moisture"].isna() == (sheet["medium"] == "agar")).all()
+    assert not (sheet["dose"] * sheet["moisture"].astype(float) > 24).any()
 
 
 def test_bad_input_is_still_botorchs_error_also_across_processes():
