@@ -14,7 +14,11 @@ from bts_red._names import MAX_OBJECTIVES
 from bts_red._words import show
 
 _ENDS = ("max", "min")
-_WORDING = {"min": "{} at least {}", "max": "{} at most {}", "max_sd": "the sd of {} at most {}"}
+_WORDING = {
+    "min": "the mean of {} at least {}",
+    "max": "the mean of {} at most {}",
+    "max_sd": "the sd of {} at most {}",
+}
 
 
 @dataclass(frozen=True)
@@ -94,11 +98,13 @@ class Targets:
         """What a response's estimates are of."""
         return "share" if self.out_of and name == self.main else f"mean {name}"
 
+    def describe_limit(self, name: str, kind: str) -> str:
+        """The limit of one `kind` (`min`, `max` or `max_sd`) on the response `name`, in words."""
+        return _WORDING[kind].format(name, show(self.limits[name][kind]))
+
     def describe_limits(self) -> str:
         return " and ".join(
-            _WORDING[kind].format(name, show(bound))
-            for name, limit in self.limits.items()
-            for kind, bound in limit.items()
+            self.describe_limit(name, kind) for name, limit in self.limits.items() for kind in limit
         )
 
 
