@@ -26,3 +26,9 @@ def rounded(value: float, error: float | None = None, digits: int = 3) -> str:
 def listed(items: Sequence[str], most: int = 8, separator: str = "; ") -> str:
     more = f"{separator}and {len(items) - most:,} more" if len(items) > most else ""
     return separator.join(items[:most]) + more
+
+
+def percent(chance: float) -> str:
+    """A model's `chance` as a whole percentage, never rounded to impossible or certain."""
+    text = f"{chance:.0%}"
+    return {"0%": "under 1%", "100%": "over 99%"}.get(text, text)

@@ -13,18 +13,24 @@ from bts_red._checks import InputError
 from bts_red._device import fetch
 from bts_red._modes import no_grad
 from bts_red._random import Stream
-from bts_red._words import listed, rounded, show
+from bts_red._words import listed, percent, rounded, show
 from bts_red.assessment import gain
 from bts_red.assessment.standing import MOSTLY, Standing
+from bts_red.domains.domain import Domain
 from bts_red.factors.space import Condition
 from bts_red.models.draws import joint_draws
 from bts_red.planning.prices import affordable, priced
 from bts_red.planning.thompson import maximize_paths
+from bts_red.study.observed import is_constant
 from bts_red.study.rounds import with_cost
 from bts_red.study.study import Study
 from bts_red.tables.layout import with_columns
 
+LEADING = 0.9  # of the chance of being best, which the leaders share
+LEVEL = 0.95  # of the intervals in sentences and plots
+NOTABLE_RISK = 0.01  # A smaller chance of an accident would be written as 0% or 1% of runs.
 _DRAWS = 20_000
+_PROBES = 64  # A sample of this size has two distinct conditions, if the domain has.
 
 
 class Answer(NamedTuple):
@@ -35,6 +41,7 @@ class Answer(NamedTuple):
     conditions: Sequence[Condition]
     held: Mapping[str, Any]
     tested: bool = True
+    criterion: str = "posterior"
 
     @classmethod
     def of(
@@ -51,7 +58,8 @@ class Answer(NamedTuple):
             {o.condition for name in study.targets.objectives for o in study.results(name)}
         )
         if not held or encoding.allows(measured, held).any():
-            return cls(study, study.standing(omega, criterion, held or None), study.tested, held)
+            standing = study.standing(omega, criterion, held or None)
+            return cls(study, standing, study.tested, held, criterion=criterion)
         if criterion == "empirical":
             raise InputError(f"No tested condition has {held}, so none can be judged empirically.")
         goal, stream = study.goal(omega), Stream(study.options.seed, 2**28, encoding.device)
@@ -71,11 +79,44 @@ class Answer(NamedTuple):
             dict.fromkeys(study.space.holding(c, held) for c in encoding.decode(torch.cat(picks)))
         )
         standing = Standing.of(study.beliefs, goal, criterion, X=encoding.encode(conditions))
-        return cls(study, standing, conditions, held, tested=False)
+        return cls(study, standing, conditions, held, tested=False, criterion=criterion)
 
     @property
     def best(self) -> Condition:
         return self.conditions[self.standing.chosen[0]]
+
+    @property
+    def unjudged(self) -> list[str]:
+        """The responses that have a limit, but no result to judge it by."""
+        return [name for name in self.study.targets.limits if name not in self.study.responses]
+
+    @property
+    def meets_limits(self) -> bool:
+        """Whether the recommendation is known to meet all limits, as it does if there are none."""
+        return bool(self.standing.eligible.any()) and not self.unjudged
+
+    @property
+    def constant(self) -> list[str]:
+        """The objectives that have not varied, and so cannot tell conditions apart."""
+        return [name for name in self.study.targets.objectives if is_constant(self.study, name)]
+
+    @property
+    def scope(self) -> str:
+        """The words that confine a claim to the held values, such as " with pH = 7", if any."""
+        held = " and ".join(f"{name} = {show(value)}" for name, value in self.held.items())
+        return f" with {held}" if held else ""
+
+    def domain(self) -> Domain:
+        """The conditions that have the held values, and that one round can pay for."""
+        study, domain = self.study, self.study.encoding.domain(self.held)
+        budget = with_cost(study, study.design.budget(held=self.held)[0])
+        return affordable(domain, *priced(budget, domain))
+
+    def has_choice(self) -> bool:
+        """Whether the held values and the constraints leave more than one condition."""
+        encoding = self.study.encoding
+        X = encoding.domain(self.held).sample(_PROBES, Stream(0, 0, encoding.device))
+        return not torch.allclose(X, X[:1].expand_as(X), rtol=0, atol=1e-9)
 
     def recommendation(self, interval: float | None = None) -> pd.DataFrame:
         return self._frame(self.standing.chosen, interval)
@@ -99,17 +140,14 @@ class Answer(NamedTuple):
                 columns[prefix + key] = value[modelled.index(name)] if known else np.nan * rows
         if targets.limits:
             columns["p_feasible"] = self.standing.feasibility[rows] * (
-                np.nan if self._unjudged else 1
+                np.nan if self.unjudged else 1
             )
         return columns
 
     def potential_gain(self) -> float:
-        if self._unjudged:
+        if self.unjudged or self.constant:
             return np.inf
-        study, domain = self.study, self.study.encoding.domain(self.held)
-        budget = with_cost(study, study.design.budget(held=self.held)[0])
-        domain = affordable(domain, *priced(budget, domain))
-        return gain.potential_gain(self.standing, domain, self.study.options.seed)
+        return gain.potential_gain(self.standing, self.domain(), self.study.options.seed)
 
     @no_grad()
     def gains_over_controls(self) -> list[tuple[str, Condition, np.ndarray]]:
@@ -130,19 +168,25 @@ class Answer(NamedTuple):
     def cautions(self) -> list[str]:
         """What makes the recommendation unfit for use as it stands."""
         standing, targets, cautions = self.standing, self.study.targets, []
-        if self._unjudged:
-            names = listed([repr(name) for name in self._unjudged], separator=", ")
+        if self.unjudged:
+            names = listed([repr(name) for name in self.unjudged], separator=", ")
             cautions.append(f"There is no result for {names} yet, so its limit was not judged.")
+        if constant := self.constant:
+            cautions.append(
+                f"No condition can be called the best in {' or '.join(constant)}, as the results "
+                "have not varied."
+            )
         if self.tested and not self.study.encoding.allows([self.best])[0]:
             cautions.append(
                 "No tested condition is among those that the settings allow, so the one shown is "
                 "not either. For a prediction within them, hold a factor with `fixed`."
             )
         if not standing.eligible.any():
+            chance = percent(standing.feasibility[standing.chosen[0]])
             cautions.append(
-                f"No tested condition meets the limits ({targets.describe_limits()}) with "
-                f"probability {standing.goal.probability:.0%}. The nearest is shown, and its "
-                f"chance is {standing.feasibility[standing.chosen[0]]:.0%}."
+                f"No {'tested ' * self.tested}condition{self.scope} meets the limits "
+                f"({targets.describe_limits()}) with probability {standing.goal.probability:.0%}. "
+                f"The chance for the one shown is {chance}."
             )
         if not standing.goal.is_of_interest(standing.merit[:, standing.chosen]).any():
             bounds = ", ".join(
@@ -163,10 +207,6 @@ class Answer(NamedTuple):
     def warn(self) -> None:
         for caution in self.cautions():
             warnings.warn(caution, UserWarning, stacklevel=3)
-
-    @property
-    def _unjudged(self) -> list[str]:
-        return [name for name in self.study.targets.limits if name not in self.study.responses]
 
     def _frame(self, rows: np.ndarray, interval: float | None, **first: np.ndarray) -> pd.DataFrame:
         frame = self.study.space.frame([self.conditions[row] for row in rows])
