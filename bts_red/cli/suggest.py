@@ -166,8 +166,9 @@ def _plan(
     force: bool,
 ) -> None:
     from bts_red.campaign.views import counts_frame
+    from bts_red.study.answer_notes import best_so_far
     from bts_red.study.answers import Answer
-    from bts_red.study.notes import best_so_far, data_notes
+    from bts_red.study.notes import data_notes
     from bts_red.study.rounds import plan
     from bts_red.study.spending import spending_notes
     from bts_red.study.study import Study
