@@ -37,7 +37,8 @@ def best(
 ) -> None:
     """Recommend a tested condition, with its mean, standard error and noise variance.
 
-    It also says how sure that is, and how much more could be gained.
+    It also says how much single runs vary, how sure the answer is, and how much more could be
+    gained.
 
     \b
     Example:

@@ -8,8 +8,9 @@ import pandas as pd
 from bts_red._modes import no_grad
 from bts_red._words import counted
 from bts_red.models.draws import variance_quantiles
-from bts_red.study.answers import Answer, wild_values
-from bts_red.study.notes import LEADING, gain_note, range_notes
+from bts_red.study.answer_notes import advice_notes
+from bts_red.study.answers import LEADING, Answer, wild_values
+from bts_red.study.range_notes import range_notes
 from bts_red.study.study import Study
 
 WIDEN = "widen the range with bts-red amend"
@@ -23,9 +24,9 @@ def next_steps(answer: Answer, pending: int) -> Iterator[str]:
         yield f"Check the {counted(wild, 'wild value')} below. Correct a slip, or exclude the run."
     if pending:
         yield f"Tell the results of the {counted(pending, 'run')} still pending."
-    yield from range_notes(study, WIDEN)
-    yield gain_note(answer)
-    if not standing.eligible.any() or len(study.tested) < 2:
+    yield from range_notes(answer, WIDEN)
+    yield from advice_notes(answer)
+    if not answer.meets_limits or answer.constant or len(study.tested) < 2:
         return
     leaders, several = len(standing.leaders(LEADING)), len(study.targets.objectives) > 1
     if leaders > 1 and not several:

@@ -1,5 +1,6 @@
 """Figures of a campaign's progress, of its trade-offs, and of how well its model predicts."""
 
+import textwrap
 from collections.abc import Mapping
 from itertools import combinations
 
@@ -12,8 +13,8 @@ from bts_red._checks import InputError
 from bts_red.campaign.campaign import Campaign, study_of
 from bts_red.report.figure import BLUE, GREY, RED, RING, NotebookFigure, new_figure, plain
 from bts_red.report.summaries import chosen_response, cross_validate, progress
-from bts_red.study.answers import Answer
-from bts_red.study.notes import LEVEL
+from bts_red.study.answers import LEVEL, Answer
+from bts_red.study.study import Study
 
 _MAX_PANELS = 6
 
@@ -66,8 +67,20 @@ def plot_progress(campaign: Campaign, *, response: str | None = None) -> Figure:
 
 def plot_tradeoff(campaign: Campaign, *, response: str | None = None) -> Figure:
     """The mean against the noise at tested conditions, marking the best for each range of ω."""
-    study, (figure, axes) = study_of(campaign), new_figure()
-    name, standing = chosen_response(study, response), Answer.of(study).standing
+    study = study_of(campaign)
+    return tradeoff_figure(study, chosen_response(study, response), name_omega=True)
+
+
+def tradeoff_figure(study: Study, name: str, name_omega: bool) -> Figure:
+    """The figure of `plot_tradeoff`.
+
+    Args:
+        study: The results and their models.
+        name: The response.
+        name_omega: Label each marked condition by the ω from which it wins. Otherwise it is
+            labelled by its factors, for a reader who has not met ω.
+    """
+    standing, (figure, axes) = Answer.of(study).standing, new_figure()
     study.belief(name)
     mean, _, variance, _ = (values[study.responses.index(name)] for values in standing.estimates)
     merit, sd = study.targets.merit(name, mean), np.sqrt(variance)
@@ -85,8 +98,10 @@ def plot_tradeoff(campaign: Campaign, *, response: str | None = None) -> Figure:
     for place, (row, marker) in enumerate(zip(rows[:: -(1 + len(rows) // 8)], "osD^v<>p")):
         omega = winners[row]
         text = f"{omega:.2g}" if omega < 0.9 else f"{1 - float(f'{1 - omega:.2g}'):.12g}"
+        condition = plain(textwrap.fill(study.space.describe(study.tested[row]), 36, max_lines=2))
+        label = f"best from ω = {text}" if name_omega else condition
         style = {"marker": marker, "facecolors": "none", "edgecolors": f"C{place + (place > 2)}"}
-        axes.scatter(sd[row], mean[row], 110, zorder=3, label=f"best from ω = {text}", **style)  # type: ignore[arg-type]
+        axes.scatter(sd[row], mean[row], 110, zorder=3, label=label, **style)  # type: ignore[arg-type]
     axes.scatter(sd[standing.chosen], mean[standing.chosen], **RING, label="recommended")
     axes.set(xlabel="sd of one replicate", ylabel=f"mean of {plain(name)}")
     axes.set_xlim(0, 1.1 * sd.max() or 1)

@@ -13,7 +13,7 @@ from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition
 from bts_red.models.draws import interval
 from bts_red.models.gp.exact import ExactPosterior
-from bts_red.study.notes import LEVEL
+from bts_red.study.answers import LEVEL
 from bts_red.study.study import Study
 
 _MAX_REFITS = 12

@@ -71,7 +71,8 @@ def test_a_plate_campaign_with_an_edge_effect_a_slip_and_values_over_range():
     headings = re.findall("<h2>(.*?)</h2>", page)
     assert headings[0] == "What to do next" and "Residuals by place" in headings
     assert "After round 2, the factor pH changed: high from 6.5 to 8.5." in page and "ω" not in page
-    leaders = re.search(r"(\d+) share 90%", page)[1]
+    assert "Round 5 ran only conditions that were tested before." in said
+    leaders = re.search(r"the best is one of these (\d+)", page)[1]
     assert f"<p>{leaders} of the " in page
 
 
