@@ -288,6 +288,7 @@ class Campaign:
         """How much better than the recommendation any condition is likely to be, at most.
 
         It is in the response's units or, for several objectives, a share of the front's extent.
+        It is infinite while too little is known to say, as when an objective has not varied.
         """
         return self._answer().potential_gain()
 
