@@ -72,7 +72,7 @@ def recommend(
     """The tested condition with the best h = ω f - (1 - ω) σ², or those on the front.
 
     It warns if runs mostly fail there, or if no condition is sure enough to meet the limits. It
-    then returns the nearest.
+    then returns the best of those that are about as likely to meet them as any is.
 
     Args:
         model: A fitted `ReplicateGP`, any single-output BoTorch GP, or a `ModelList` of those.
@@ -97,8 +97,8 @@ def recommend(
     rows = standing.chosen
     if not standing.eligible.any():
         message = (
-            f"No tested condition meets the limits with probability {probability:g}. This is the "
-            f"nearest, at {standing.feasibility[rows[0]]:.2f}."
+            f"No tested condition meets the limits with probability {probability:g}. The chance "
+            f"for the one returned is {standing.feasibility[rows[0]]:.2f}."
         )
         warnings.warn(message, UserWarning, stacklevel=2)
     if (failing := standing.failing[rows].max()) > MOSTLY:

@@ -87,7 +87,11 @@ class Simulator(Problem):
     """A function of a condition and a seed. The truth is estimated on held-out seeds."""
 
     def __init__(
-        self, episode: Callable[[np.ndarray, int], float], dim: int, best: float, held_out: int = 30
+        self,
+        episode: Callable[[np.ndarray, int], float],
+        dim: int,
+        best: float,
+        held_out: int = 300,
     ) -> None:
         self.dim, self._episode, self._best, self._held_out = dim, episode, best, held_out
         self._truths: dict[bytes, tuple[float, float]] = {}

@@ -20,9 +20,12 @@ from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.draws import interval
 from bts_red.sampling.front import undominated
 from bts_red.sampling.goal import Goal
+from bts_red.sampling.missing import allow_for_missing_means, allow_for_missing_noise
 
 CRITERIA = ("posterior", "empirical", "lcb")
 MOSTLY = 0.5  # the chance of failing from which a recommendation comes with a warning
+# Chances that differ by less than this factor owe their order to a run or two.
+_ABOUT_AS_LIKELY = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,7 @@ class Standing:
     ) -> Standing:
         """Of the tested conditions, unless `X` is given. If none is `allowed`, all are."""
         check_option("criterion", criterion, CRITERIA)
+        beliefs = allow_for_missing_noise(allow_for_missing_means(beliefs, goal), goal)
         X, k = beliefs.X if X is None else X, goal.num_objectives
         allowed = allowed if allowed is not None and allowed.any() else np.ones(len(X), dtype=bool)
         for j, belief in enumerate(beliefs.each):
@@ -95,10 +99,16 @@ class Standing:
 
     @cached_property
     def chosen(self) -> np.ndarray:
-        """The rows to recommend: the best, or the front; or the nearest if none is eligible."""
+        """The rows to recommend: the best, or the front.
+
+        If none is eligible, it is the best of those that are about as likely to meet the limits
+        as any is or, where all chances vanish, the nearest.
+        """
         (rows,) = self.eligible.nonzero()
         if not len(rows):
-            return self._by_merit[:1]
+            chance, rows = self.feasibility * self.allowed, self._by_merit
+            likely = rows[chance[rows] > _ABOUT_AS_LIKELY * chance.max()]
+            return likely[self.merit[0, likely].argmax()][None] if len(likely) else rows[:1]
         if self.goal.num_objectives == 1:
             return rows[self.merit[0, rows].argmax()][None]
         wanted = self.goal.is_of_interest(self.merit[:, rows])

@@ -50,6 +50,7 @@ class Belief:
     Attributes:
         span: The scale of each input, against which two conditions count as the same.
         copies: How far replicates are mere copies of one run, from 0 to 1.
+        converged: False if the fit was still moving at its last iteration.
     """
 
     latent: Posterior
@@ -63,6 +64,7 @@ class Belief:
     failures: Failures = Failures()  # noqa: RUF009
     copies: float = 0.0
     fitted: Fitted | None = None
+    converged: bool = True
 
     @property
     def wild(self) -> Tensor:

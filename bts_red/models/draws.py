@@ -14,9 +14,10 @@ from bts_red.models.gp.stock import Posterior
 from bts_red.models.likelihood.noise import LogNoise, VarianceNoise
 
 MARGINAL_DRAWS = 1024
-# Draws are of f, the noise, the odds of an accident, the overall level and the blame for accidents.
-# Each has a mirror image, so that negating the response changes no chance.
-_MIRROR = np.array([-1, 1, 1, -1, 1])
+# Draws are of f, the noise, the odds of an accident, the overall level, the blame for accidents and
+# the depth past a limit of detection. Each has a mirror image, so that negating the response
+# changes no chance.
+_MIRROR = np.array([-1, 1, 1, -1, 1, 1])
 
 
 def joint_draws(
@@ -35,7 +36,8 @@ def joint_draws(
         blame = torch.from_numpy(normals[4, :, :1])
         risk = belief.run.risk(odds, recurring.log_odds.mean(X).cpu(), blame)
     level = belief.run.level_doubt**0.5 * torch.from_numpy(normals[3, :, :1])
-    return belief.run.mean(latent, risk) + level, belief.run.variance(latent, noise, risk)
+    mean = belief.run.mean(latent, risk, torch.from_numpy(normals[5, :, :1]))
+    return mean + level, belief.run.variance(latent, noise, risk)
 
 
 def interval(belief: Belief, X: Tensor, level: float) -> Tensor:
@@ -45,7 +47,7 @@ def interval(belief: Belief, X: Tensor, level: float) -> Tensor:
 
 def mean_quantiles(belief: Belief, X: Tensor, z: np.ndarray) -> Tensor:
     """`len(z) x m`: the mean response's quantiles, where a normal's are `z`."""
-    if belief.run.recurring is not None or belief.run.level_doubt:
+    if belief.run.recurring or belief.run.level_doubt or belief.run.detection:
         return _by_draws(belief, X, z, 0)
     mean, variance = belief.latent.moments(X)
     return belief.run.mean(mean + variance.sqrt() * torch.from_numpy(z).to(mean)[:, None])
@@ -55,7 +57,7 @@ def variance_quantiles(belief: Belief, X: Tensor, z: np.ndarray) -> Tensor:
     """The same for σ²."""
     if not belief.run.is_linear:
         return _by_draws(belief, X, z, 1)
-    noise = belief.noise.upper_bound(X, torch.from_numpy(z).to(X.device)[:, None])
+    noise = _noise_quantile(belief, X, torch.from_numpy(z).to(X.device)[:, None])
     return belief.run.variance(noise, noise).expand(len(z), -1)
 
 
@@ -69,6 +71,11 @@ def at_scores(draws: Tensor, z: np.ndarray) -> Tensor:
     """The quantiles of `draws` along their first dimension, where a normal's are `z`."""
     ranks = (ndtr(z) * len(draws)).astype(int).clip(max=len(draws) - 1)
     return draws.sort(0).values[torch.from_numpy(ranks).to(draws.device)]
+
+
+def _noise_quantile(belief: Belief, X: Tensor, z: Tensor) -> Tensor:
+    noise = belief.noise
+    return noise.quantile(X, z) if isinstance(noise, LogNoise) else noise.upper_bound(X, z)
 
 
 def _by_draws(belief: Belief, X: Tensor, z: np.ndarray, which: int) -> Tensor:
@@ -85,8 +92,8 @@ def _draws(belief: Belief, X: Tensor, normals: Tensor, which: int) -> Tensor:
     if (odds := belief.odds(X)) is not None:
         risk = run.risk(odds.mean + odds.variance.sqrt() * normals[2], odds.mean, normals[4])
     if which:
-        return run.variance(latent, belief.noise.upper_bound(X, normals[1]), risk).expand_as(latent)
-    return run.mean(latent, risk) + run.level_doubt**0.5 * normals[3]
+        return run.variance(latent, _noise_quantile(belief, X, normals[1]), risk).expand_as(latent)
+    return run.mean(latent, risk, normals[5]) + run.level_doubt**0.5 * normals[3]
 
 
 @cache

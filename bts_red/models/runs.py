@@ -85,6 +85,17 @@ class Runs:
         censored = self.details.censored
         return censored[:, 0] if censored.shape[1] and censored.any() else None
 
+    @cached_property
+    def whole_plot_inputs(self) -> np.ndarray:
+        """`kinds x d`: which inputs vary between the blocks of each kind, but within none."""
+        if not len(self.labels):
+            return np.zeros((0, self.X.shape[1]), dtype=bool)
+        X, found = self.X[self.condition], []
+        for block in self.block.T:
+            member = X.new_zeros(len(self.labels), X.shape[1]).index_put((block,), X)
+            found.append((member[block] == X).all(0) & (X[:1] != X).any(0))
+        return fetch(found=torch.stack(found)).found > 0
+
     def at(self, rows: Tensor) -> Runs:
         """Some of the rows, in the same cells."""
         return replace(self, row=self.row[rows], cell=self.cell[rows], sums=self.sums.at(rows))

@@ -9,6 +9,10 @@ from torch import Tensor
 
 from bts_red._names import FAMILIES, NOISE_MODELS
 
+# Raise this when a release corrects the model. A fit that was stored under another revision is then
+# done again, from its kernel.
+REVISION = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -32,7 +36,8 @@ class Setup:
     def code(self) -> Tensor:
         """The options as numbers, which a `state_dict` can hold."""
         places = FAMILIES.index(self.family), NOISE_MODELS.index(self.noise_model)
-        return torch.tensor([*places, self.robust, self.noise_fn is None], dtype=torch.float64)
+        flags = self.robust, self.noise_fn is None
+        return torch.tensor([*places, *flags, REVISION], dtype=torch.float64)
 
     def to_unit(self, X: Tensor) -> Tensor:
         return (X.double() - self.inputs[0]) / self.inputs[1]

@@ -25,6 +25,7 @@ from bts_red.planning.search import Search
 from bts_red.planning.shortlist import book_shortlist, looks_ahead
 from bts_red.planning.thompson import Thompson
 from bts_red.sampling.goal import Goal
+from bts_red.sampling.missing import allow_for_missing_means
 
 
 def fill_round(ledger: Ledger, thompson: Thompson, rule: Rule) -> None:
@@ -48,7 +49,8 @@ def plan_round(
     barred: Tensor | None = None,
 ) -> ReplicateBatch:
     """Book what is owed or must be rerun, then the best of a shortlist, and fill the round."""
-    beliefs, number = beliefs.expecting(X_pending), next_round(previous)
+    beliefs = allow_for_missing_means(beliefs, goal).expecting(X_pending)
+    number = next_round(previous)
     stream, (budget, prices) = Stream(seed, number, beliefs.X.device), priced(budget, domain)
     domain = affordable(domain, budget, prices)
     known = any(isinstance(belief.noise, KnownNoise) for belief in beliefs.each)

@@ -75,6 +75,7 @@ class ResponsePaths:
             self.sd[1] = belief.variance(belief.X[:: 1 + len(belief.X) // 64]).median()
         doubt = belief.run.level_doubt
         self._level = beta * doubt**0.5 * stream.normal(num, 1) if doubt else None
+        self._depth = stream.normal(num, 1) if belief.run.detection else None
         self._odds: list[Paths] = []  # the draws, and their estimate
         if (recurring := belief.run.recurring) is not None:
             self._odds = [draw(recurring.log_odds, num, scale, stream) for scale in (beta, 0.0)]
@@ -118,7 +119,7 @@ class ResponsePaths:
     ) -> tuple[Tensor, Tensor | None]:
         run = self._run
         risk = run.risk(odds[0], odds[1], self._blame) if odds else None
-        mean = run.mean(latent, risk)
+        mean = run.mean(latent, risk, self._depth)
         if self._level is not None:
             mean = mean + self._level
         if noise is None or not self._noisy:

@@ -189,6 +189,9 @@ class _EncodedGP(ReplicateGP):
     def _setup(self) -> Setup:
         return replace(super()._setup(), ties=self.ties, shares=self.shares)
 
+    def _warn_of_no_convergence(self) -> None:
+        """A study says so in its notes."""
+
 
 def _is_noiseless(results: Sequence[Observation]) -> bool:
     """Whether replicates always agree, though conditions differ, as those of a computed cost do."""

@@ -98,7 +98,7 @@ def test_the_fits_objective_and_gradient_are_those_of_the_mixed_model(crossed):
     X, Y, block = trial(crossed=crossed)
     runs = Runs.of(ReplicateData.from_replicates(X, Y, block=block))
     n, mean, squares, dof = runs.by_cell(torch.ones_like(Y))
-    shape, prior = rising_sd(runs.X[runs.condition]) ** 2, mixed_prior(runs.X, 2, None)
+    shape, prior = rising_sd(runs.X[runs.condition]) ** 2, mixed_prior(runs.X, [False] * 2, None)
     effects = design.Design.of(18, runs.condition, runs.block, len(runs.labels))
     assert len(effects.component) > len(runs.labels) and effects.in_condition.any()
     cells = Cells(mean, 0 * mean, shape / n, squares / shape, dof)

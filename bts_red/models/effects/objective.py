@@ -39,8 +39,12 @@ from bts_red.models.gp.priors import (
 # could be either goes mostly to the noise.
 ROUGHNESS = INTERACTION = LogNormal(0.03, 3.5)
 SHIFT = LogNormal(0.03, 4.0)
+# If an input is constant within blocks, the data tell its effect from their shifts only through
+# settings that recur. Until then the shifts must keep a share that is as large as the input's.
+CONFOUNDED_SHIFT = LogNormal(2.0, 1.5)
 COVARIATE = LogNormal(1.0, 2.5)  # one that the user names is expected to matter
-NOISE = LogNormal(1.0, 1.8)
+# However large the signal, this prior never outweighs two degrees of freedom among the replicates.
+NOISE = LogNormal(1.0, 1.8, steepest=1.0)
 # The kernel of all inputs together must be free to vanish, where main effects explain the response.
 JOINT = ByBreadth(OUTPUTSCALE, LogNormal(0.7, 1.6))
 # Blocks that differ much, such as sites or years, seldom move all conditions alike. A few repeated
@@ -97,18 +101,19 @@ class Parameters(NamedTuple):
 
 def mixed_prior(
     U: Tensor,
-    kinds: int,
+    confounded: Sequence[bool],
     ties: np.ndarray | None,
     terms: Sequence[Term] = (),
     shares: np.ndarray | None = None,
 ) -> Prior:
+    """`confounded` says for each kind of block whether some input varies only between blocks."""
     return hyperprior(
         U,
         ROUGHNESS,
         *main_priors(U.shape[1]),
         NOISE,
-        *[SHIFT] * kinds,
-        *[INTERACTION] * kinds,
+        *(CONFOUNDED_SHIFT if each else SHIFT for each in confounded),
+        *[INTERACTION] * len(confounded),
         *(COVARIATE if term.name == "covariate" else SHIFT for term in terms),
         lengthscale=LENGTH,
         outputscale=JOINT,

@@ -78,11 +78,12 @@ class ResponsePosterior(GPyTorchPosterior):
         super().__init__(_normal(mean, covariance, unit, dtype, noise))
         self._run, self._noise = run, noise
         self._parts = [GPyTorchPosterior(normal) for normal in (latent, odds) if normal is not None]
-        self._normals = 1 + 2 * (odds is not None) + bool(run.level_doubt) + (noise is not None)
+        extra = run.level_doubt > 0, run.detection is not None, noise is not None
+        self._normals = 1 + 2 * (odds is not None) + sum(extra)
 
     @property
     def base_sample_shape(self) -> Size:
-        """Each point has normals for f and, as needed, the odds, blame, level and noise."""
+        """Each point has normals for f and, as needed, the odds, blame, level, depth and noise."""
         *batch, q = self.distribution.mean.shape
         return Size([*batch, q * self._normals])
 
@@ -97,7 +98,10 @@ class ResponsePosterior(GPyTorchPosterior):
         shared, risk = normals[..., :1, len(self._parts) :], None  # all take the first point's
         if odds:
             risk = self._run.risk(odds[0], self._parts[1].distribution.mean, shared[..., 0])
-        draws = self._run.mean(latent, risk)
+        depth = (
+            shared[..., len(odds) + (self._run.level_doubt > 0)] if self._run.detection else None
+        )
+        draws = self._run.mean(latent, risk, depth)
         if self._run.level_doubt:
             draws = draws + self._run.level_doubt**0.5 * shared[..., len(odds)]
         if self._noise is not None:

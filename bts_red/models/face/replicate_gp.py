@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import OptimizationWarning
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling import MCSampler
 from torch import Tensor
@@ -96,6 +98,8 @@ class ReplicateGP(GPView):
     def fit(self, *, warm_start: ReplicateGP | None = None) -> Self:
         """Fit the model in place, and return it.
 
+        It gives an `OptimizationWarning` if the estimates are still moving at the last iteration.
+
         Args:
             warm_start: An earlier model, whose hyperparameters are the starting point.
         """
@@ -112,6 +116,8 @@ class ReplicateGP(GPView):
             raise InputError(f"A batch of models cannot be fitted, got shape {self.batch_shape}.")
         self._cached, self._learned = learn(self._setup(), self.data, start)
         self._fitted_data, self._fantasies = self.data, None
+        if not self._cached.converged:
+            self._warn_of_no_convergence()
         return self
 
     @plain_torch()
@@ -218,6 +224,17 @@ class ReplicateGP(GPView):
         """Printing a fitted model shows the family that it chose."""
         chosen = self._options[-1] if self._cached is None else self._cached.run.family.name
         return f"{self.data}, family={chosen!r}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that an earlier release pickled gets its posterior from today's model."""
+        super().__setstate__(state)
+        settled = self._learned.settled
+        if settled is None or not torch.equal(settled.options, self._setup().code):
+            self._cached, self._twins = None, []
+
+    def _warn_of_no_convergence(self) -> None:
+        message = "The fit has not converged, so its estimates are rough. Try naming a `family`."
+        warnings.warn(message, OptimizationWarning, stacklevel=4)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Make `.to()` move the data too. The belief is built again where they land."""

@@ -20,6 +20,7 @@ from torch.nn.functional import pad
 
 from bts_red._device import in_chunks, inverse_from
 from bts_red._modes import no_grad
+from bts_red.models.gp.gaps import Gaps
 from bts_red.models.gp.kernels import (
     augment_columns,
     condition_key,
@@ -46,7 +47,8 @@ class ExactPosterior:
     `U`, `residual` and `noise` are g's training data. Their errors may also share effects, such as
     those of blocks, whose covariance is `shared @ shared.T`. `level` is the prior variance of a
     constant in g. The first `anonymous` rows stand for many conditions, and have no roughness.
-    g may also have `main` effects, beside its kernel of all inputs together.
+    g may also have `main` effects, beside its kernel of all inputs together, and `gaps`, which
+    add to the roughness where it was not measured.
     Methods work in the function's units.
     """
 
@@ -65,6 +67,7 @@ class ExactPosterior:
     level: float = 0.0
     anonymous: int = 0
     main: MainEffects | None = None
+    gaps: Gaps | None = None
 
     @classmethod
     def of_hyper(
@@ -313,9 +316,10 @@ class ExactPosterior:
 
     def roughness_at(self, U: Tensor) -> Tensor:
         """The variance of each condition's own effect, at `... x d` unit points."""
+        roughness = self.roughness if self.gaps is None else self.roughness + self.gaps.at(U)
         if self.main is None:
-            return self.roughness.expand(U.shape[:-1])
-        return self.roughness + self.main.roughness(U)
+            return roughness.expand(U.shape[:-1])
+        return roughness + self.main.roughness(U)
 
     def prior(self, U: Tensor, other: Tensor) -> Tensor:
         """g's prior covariance between two batches of unit points."""

@@ -111,7 +111,7 @@ class MarginalLikelihood:
 
     @property
     def start(self) -> np.ndarray:
-        mode, width, _ = self.prior
+        mode, width = self.prior.mode, self.prior.width
         return np.append(mode[:-1], min(FIRST_VARIANCE, mode[-1] + 2 * width[-1]))
 
     other_start = start

@@ -42,11 +42,12 @@ class Evaluation(NamedTuple):
     def of(cls, theta: np.ndarray, prior: Prior, twice: SimpleNamespace) -> Evaluation:
         """From `twice` the `loss`, `gradient` and `information`, unless a factor `failed`."""
         distance = (theta - prior.mode) / prior.width
+        pull = distance.clip(-prior.steepest * prior.width, prior.steepest * prior.width)
         usable = twice.failed == 0 and all(np.isfinite(part).all() for part in vars(twice).values())
         return cls(
             theta,
-            loss=float(twice.loss + distance @ distance) / 2 if usable else math.inf,
-            gradient=twice.gradient / 2 + distance / prior.width,
+            loss=float(twice.loss + pull @ (2 * distance - pull)) / 2 if usable else math.inf,
+            gradient=twice.gradient / 2 + pull / prior.width,
             curvature=twice.information / 2 + np.diag(prior.width**-2.0),
         )
 

@@ -16,10 +16,15 @@ UNINFORMATIVE = 1e6  # the noise of a condition that has only wild values
 
 
 class LogNormal(NamedTuple):
-    """A prior whose log is normal, around the log of `mode`, with the sd `width`."""
+    """A prior whose log is normal, around the log of `mode`, with the sd `width`.
+
+    Its log density goes on in a straight line where it would become steeper than `steepest`, as
+    Huber's loss does. Such a prior gives way to data that contradict it.
+    """
 
     mode: float
     width: float
+    steepest: float = math.inf
 
 
 LENGTHSCALE = LogNormal(0.3, 1.0)  # the mode grows with the root of the dimension
@@ -51,13 +56,14 @@ class Hyper(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """Independent normal penalties on the log parameters: their modes and widths.
+    """Independent normal penalties on the log parameters: their modes, widths and steepest slopes.
 
     `free` has a column for each direction in which a search may move them.
     """
 
     mode: np.ndarray
     width: np.ndarray
+    steepest: np.ndarray
     free: np.ndarray
 
 
@@ -85,17 +91,18 @@ def hyperprior(
     pairs = [
         _for_breadth(prior, breadth) for prior in (*[lengthscale] * dim, outputscale, *variances)
     ]
-    mode, width = np.array(pairs).T
+    mode, width, steepest = np.array(pairs).T
     mode[:dim] *= math.sqrt(breadth)
     if shares is not None:  # a branch has fewer inputs than the space, and a shape of its own
         own = min(max(shares.sum(), 1), breadth)
         mode[:dim] = _for_breadth(lengthscale, own).mode * math.sqrt(own)
-        mode[:dim][shares == 0], width[:dim][shares == 0] = _BRANCHING
+        mode[:dim][shares == 0], width[:dim][shares == 0] = _BRANCHING[:2]
     idle = (host.variance < 1e-20) & (True if ties is None else np.bincount(ties)[ties] == 1)
     mode[:dim][idle] = mode[:dim][idle].clip(_IDLE)
     ties = np.arange(dim) if ties is None else ties
     ties = np.append(ties, ties[-1] + 1 + np.arange(len(mode) - dim))
-    return Prior(np.log(mode), width * np.sqrt(np.bincount(ties)[ties]), np.eye(ties[-1] + 1)[ties])
+    width *= np.sqrt(np.bincount(ties)[ties])
+    return Prior(np.log(mode), width, steepest, free=np.eye(ties[-1] + 1)[ties])
 
 
 def _for_breadth(prior: LogNormal | ByBreadth, breadth: float) -> LogNormal:

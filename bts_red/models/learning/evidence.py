@@ -79,9 +79,8 @@ class Evidence:
 
     @cached_property
     def prior(self) -> Prior:
-        return mixed_prior(
-            self.U, self.design.kinds, self.setup.ties, self.terms, self.setup.shares
-        )
+        confounded = self.runs.whole_plot_inputs.any(1).tolist()
+        return mixed_prior(self.U, confounded, self.setup.ties, self.terms, self.setup.shares)
 
     @cached_property
     def step(self) -> float:

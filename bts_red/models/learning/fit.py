@@ -1,5 +1,6 @@
 """From data to a belief: sweeps, until the trust in each row, the means and the noise agree."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -9,25 +10,30 @@ from bts_red._threads import serial_host
 from bts_red.data import ReplicateData, rows_of
 from bts_red.models.belief import Belief, Fitted
 from bts_red.models.effects.shifts import Adjustment, Shifts, adjustments
+from bts_red.models.gp.gaps import Gaps
 from bts_red.models.gp.priors import MIN_NOISE
 from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.noise import Effort
 from bts_red.models.learning.residuals import next_working
 from bts_red.models.learning.state import Learned, Settled, Working
+from bts_red.models.learning.steps import step_length
 from bts_red.models.learning.surprise import judge_rows
 from bts_red.models.learning.sweep import Sweep
 from bts_red.models.likelihood.accidents import first_trust
+from bts_red.models.likelihood.detection import DetectionRange
 from bts_red.models.likelihood.links import Exponential, Link
 from bts_red.models.likelihood.rates import Failures
 from bts_red.models.likelihood.recurring import learn_recurring
 from bts_red.models.likelihood.run import RunModel
 from bts_red.models.setup import Setup
 
-_MAX_SWEEPS = 12
+_MAX_SWEEPS = 24
+_LONG_STEP = 0.5  # after a shorter step the points move little, although they have far to go
 _OPEN_SWEEPS = 3  # after which the family stays
 # Later, no row regains trust. One on the edge of a tail can look ordinary while it is left out and
 # wild once it is fitted, and would swing for ever.
 _FORGIVING_SWEEPS = 4
+_DIVERGED = math.log(1e5)  # a variance of the standardized values, which no sound fit comes near
 _FEWEST_JUDGED = 5  # rows
 # A fit has settled when no trust moves by more than the first, the working points by the second
 # in their own sds, and the log variances by the third, which moves a mean's error by 15%.
@@ -39,7 +45,7 @@ def learn(
     setup: Setup, data: ReplicateData, start: Learned, keep_kernel: bool = False
 ) -> tuple[Belief, Learned]:
     """Fit, from the hyperparameters of `start`."""
-    evidence = Evidence.of(setup, data)
+    evidence, start = Evidence.of(setup, data), _plausible(start)
     runs = evidence.runs
     judge = setup.robust and not evidence.exact and len(runs.row) >= _FEWEST_JUDGED
     trust = first_trust(evidence.levelled, evidence.step) if judge else torch.ones_like(runs.sums.n)
@@ -51,8 +57,11 @@ def learn(
         trust = judge_rows(sweep) if judge else working.trust
         if number >= began + _FORGIVING_SWEEPS:
             trust = trust.minimum(working.trust)
-        start, working = Learned(sweep.parameters, sweep.noise.hyper), next_working(sweep, trust)
-        if last is not None and _has_settled(last, sweep, working):
+        length = step_length(sweep)
+        start = Learned(sweep.parameters, sweep.noise.hyper)
+        working = next_working(sweep, trust, length)
+        converged = last is not None and length >= _LONG_STEP and _has_settled(last, sweep, working)
+        if converged:
             break
         last = sweep
         if number < _OPEN_SWEEPS and not torch.equal(working.trust > 0, sweep.working.trust > 0):
@@ -64,7 +73,7 @@ def learn(
                 last, began = None, number + 1
     kept = sweep.working._replace(trust=sweep.working.trust[runs.order])
     settled = Settled(family, kept, runs.sums.mean[runs.order], setup.code)
-    return _belief(sweep, data), replace(start, settled=settled)
+    return replace(_belief(sweep, data), converged=converged), replace(start, settled=settled)
 
 
 @serial_host()
@@ -72,9 +81,17 @@ def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
     """The belief that `learned` was of or, on other data, a fit that keeps its kernel."""
     evidence = Evidence.of(setup, data)
     if (working := _restored(evidence, learned)) is None:
-        return learn(setup, data, learned, keep_kernel=True)[0]
+        return learn(setup, data, learned, keep_kernel=_plausible(learned) is learned)[0]
     assert learned.settled is not None
     return _belief(Sweep.run(evidence, learned.settled.family, working, learned, Effort.NONE), data)
+
+
+def _plausible(learned: Learned) -> Learned:
+    """Nothing is kept of a stored fit that had diverged, as those of earlier releases could."""
+    if learned.parameters is None:
+        return learned
+    f, noise = learned.parameters.f, learned.parameters.noise
+    return learned if max(f.outputscale, f.nugget, noise) < _DIVERGED else Learned()
 
 
 def _is_rescaled(link: Link, other: Link) -> bool:
@@ -133,6 +150,9 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
     if len(runs.labels):
         shifts = Shifts.of(sweep.solution, runs.labels, scale, family, typical)
         latent = latent.retargeted(offset=latent.offset + shifts.average)
+    if len(runs.X) == 1:  # no spread has been seen, so the value's own size is the only scale
+        size = (latent.offset / latent.scale).square() if family.is_linear else 1 / latent.scale**2
+        latent = replace(latent, gaps=Gaps(latent.U, None, size))
     expected, trust = family.link.mean(sweep.points[0]), sweep.working.trust
     recurring, stray = learn_recurring(evidence.setup, runs, trust, expected, sweep.added)
     outside = 0.0 if family.shifts_inside else sweep.level_doubt
@@ -150,6 +170,7 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
             recurring=recurring,
             noise_follows_mean=sweep.noise.follows_mean,
             noise_is_given=evidence.known is not None,
+            detection=DetectionRange.of(runs, trust, family.link.bounds),
         ),
         shifts=shifts,
         adjustments=terms,

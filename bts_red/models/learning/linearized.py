@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from bts_red._device import fetch
@@ -82,16 +83,16 @@ class Linearized(NamedTuple):
         scaling, design = Scaling.of(evidence, family, working.trust, sums), evidence.design
         side, trials = evidence.runs.side, evidence.runs.details.trials
         doubt = working.doubt if side is None else working.doubt * (side == 0)
-        mean, slope = family.linearize(working.latent, doubt)
+        observed = family.interior(sums).where(sums.n > 0, torch.nan)
+        point, mean, slope = family.linearize(working.latent, doubt, observed)
         if not family.shifts_inside:
             gain = family.shift_slope(slope) / slope
             design = design.scaled(gain.new_zeros(design.size).index_put((design.condition,), gain))
-        point = (working.latent - scaling.offset) / scaling.scale
         return cls(
             sums,
             copies,
             scaling,
-            point,
+            (point - scaling.offset) / scaling.scale,
             mean,
             slope=scaling.scale * slope,
             design=design,

@@ -22,6 +22,7 @@ from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.noise import LevelNoise, LogNoise, Noise, VarianceNoise
 
 _FIRST_NOISE = 0.1  # as a share of the variance of the means, before any residual is known
+_LEVEL_NOISE = 0.25  # the prior chance that the noise does not follow the mean, despite a link
 _MOST_DOUBT = 0.4  # about log φ: its level is fitted to all results, so it is never unknown
 
 
@@ -99,7 +100,7 @@ def fit_noise(
 
     worth = working.worth * family.off_the_bound(cells.mean)
     dof, log_size = working.dof * worth, family.link.size(cells.mean).log()
-    power = fit_power(family, log_size, working.squares * worth, dof)
+    power = fit_power(family, log_size, working.squares * worth, dof, _LEVEL_NOISE)
     power = torch.ones_like(power) if evidence.counts_trials else power
     shape = (power * log_size).exp()
     squares, dof = (

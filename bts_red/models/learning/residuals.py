@@ -5,16 +5,16 @@ from torch import Tensor
 from bts_red._pooling import Sums
 from bts_red.models.learning.censoring import next_stand_ins
 from bts_red.models.learning.state import Working
+from bts_red.models.learning.steps import next_points
 from bts_red.models.learning.sweep import Sweep
 
 _LEAST_LUCK = 0.4  # of the factor on a cell's sd, whose linear rule would reach zero
 
 
-def next_working(sweep: Sweep, trust: Tensor) -> Working:
-    """For the rows' next `trust`."""
-    evidence, before, (latent, doubt) = sweep.evidence, sweep.working, sweep.points
-    latent = evidence.at_limits(sweep.family.link.towards(before.latent, latent), sweep.family)
-    sums, _ = evidence.cells(trust, sweep.family)
+def next_working(sweep: Sweep, trust: Tensor, length: float) -> Working:
+    """For the rows' next `trust`, after a step of that `length` towards the sweep's solution."""
+    latent, doubt = next_points(sweep, trust, length)
+    sums, _ = sweep.evidence.cells(trust, sweep.family)
     error, left = _errors(sweep, sums)
     skewness, kurtosis = _moments(sweep, trust, sums.mean - error)
     # In skewed noise, replicates whose mean fell low also agree closely. That is no news of φ.

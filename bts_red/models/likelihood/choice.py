@@ -152,13 +152,17 @@ class _Trial:
         return hyperprior(self.U, NOISE_LEVEL, ties=self.setup.ties)
 
     def _unseen(self, family: Family, variance: Tensor) -> Tensor:
-        """-log of the chance that no run went past the bounds that `family` does not know."""
+        """-log of the chance that no run went past the bounds that `family` does not know.
+
+        A bound is proposed only because no run crossed it, which often happens by luck. So the
+        first few nats do not count.
+        """
         loss, sd = variance.new_zeros(()), variance.sqrt().clamp_min(1e-300)
         bounds = {b for other in self.bounded for b in other.link.bounds} - {-math.inf, math.inf}
         for bound in sorted(bounds - set(family.link.bounds)):
             inside = (1 + ((self.sums.mean - bound).abs() / sd / math.sqrt(2)).erf()) / 2
             loss = loss - self.sums.n @ inside.log()
-        return loss
+        return (loss - _EVIDENCE).clamp_min(0)
 
     def _variance_evidence(self, family: Family, log_size: Tensor) -> Tensor | float:
         """How much better V explains the sample variances than a smooth function of x alone."""

@@ -36,8 +36,10 @@ def dispersion_prior(U: Tensor, noise_model: str, ties: np.ndarray | None = None
     return hyperprior(U, _ROUGHNESS[noise_model], outputscale=_OUTPUTSCALE, ties=ties)
 
 
-def fit_power(family: Family, log_size: Tensor, squares: Tensor, dof: Tensor) -> Tensor:
-    """The posterior mean of V's power, if φ is level.
+def fit_power(
+    family: Family, log_size: Tensor, squares: Tensor, dof: Tensor, level_chance: float = 0.0
+) -> Tensor:
+    """The posterior mean of V's power if φ is level, with a prior `level_chance` that it is 0.
 
     Under a link that bends late it is at most 1.25, or the lowest means would outweigh all others.
     """
@@ -52,7 +54,9 @@ def fit_power(family: Family, log_size: Tensor, squares: Tensor, dof: Tensor) ->
     x, squares, dof = log_size[every], squares[every], dof[every]
     pooled = ((squares + 1e-300).log() - powers[:, None] * x).logsumexp(1)
     loss = (dof.sum() * pooled + powers * (dof @ x)) * (squares.sum() > 0)
-    return (-(loss + ((powers - family.power) / POWER_WIDTH) ** 2) / 2).softmax(0) @ powers
+    prior = (-(((powers - family.power) / POWER_WIDTH) ** 2) / 2).softmax(0)
+    prior = prior.lerp((powers == 0).to(prior), level_chance)
+    return (prior.log() - loss / 2).softmax(0) @ powers
 
 
 class Dispersion:

@@ -15,6 +15,12 @@ from bts_red.models.likelihood.links import Identity, Link, Logistic
 # Gauss-Hermite nodes. They reach 2.9 sds: far enough for a mean and a variance, and not so far
 # that a remote chance of being deep in a tail outweighs all that is known.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+# The log of the factor by which the link's slope at a cell's data may exceed the slope where it is
+# linearized. One log-normal value in 400 is ten times its mean when the log has an sd of 1.
+_REACH = math.log(10)
+# The largest latent variance over which the link is averaged. The average lowers the fitted mean,
+# which raises the fitted noise and so the variance again. Without a cap, that can feed on itself.
+_MOST_AVERAGED = 1.0
 LANDED = 0.01  # of what is usual, within which a value is as good as on the bound
 _WILD_SPREAD = 0.5  # the squared relative error from which a few runs can miss the mean by decades
 # The deviance's integrand falls fast where the variance grows fast, so its nodes crowd the start.
@@ -59,20 +65,33 @@ class Family:
         """If so, the mean alone fixes the variance."""
         return isinstance(self.link, Logistic) and self.jump >= self.link.unit
 
-    def linearize(self, latent: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the slope, each averaged over a latent value with the variance `doubt`.
+    def linearize(
+        self, latent: Tensor, doubt: Tensor, observed: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The point at which the link is linearized, and its mean and slope there.
 
-        The average is weighted as the quasi-likelihood's score is, by slope / V. Otherwise a fit
-        that follows its own data would leave the level too low.
+        The point is `latent`, unless the link is many times flatter there than at the data. Past
+        that, the deviance goes on as a square on the latent scale, so every working value stays
+        within a fixed distance of its data, and one far value cannot carry the fit away.
+
+        The mean and the slope are averaged over the posterior, weighted as the quasi-likelihood's
+        score is, by slope / V. Otherwise a fit that follows its own data would leave the level
+        too low.
+
+        Args:
+            latent: The `... x cells` fitted latent values.
+            doubt: Their posterior variances.
+            observed: The cells' means on the latent scale, or NaN for a cell that has none.
         """
         if self.is_linear:
-            return latent, torch.ones_like(latent)
-        points, weights = quadrature(latent, doubt)
+            return latent, latent, torch.ones_like(latent)
+        latent = self.link.near(latent, observed, _REACH).where(~observed.isnan(), latent)
+        points, weights = quadrature(latent, doubt.clamp_max(_MOST_AVERAGED))
         means, slopes = self.link.mean(points), self.link.slope(points)
         if not self.link.bends_late:  # at whose bend the weights would differ by decades
             weights = weights * slopes / self.link.unit / self.link.size(means) ** self.power
             weights = weights / weights.sum(-1, keepdim=True)
-        return (means * weights).sum(-1), (slopes * weights).sum(-1)
+        return latent, (means * weights).sum(-1), (slopes * weights).sum(-1)
 
     def shift_slope(self, slope: Tensor) -> Tensor:
         """The user's units in one unit of a block's effect, where the link has this `slope`."""

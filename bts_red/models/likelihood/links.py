@@ -11,7 +11,6 @@ from scipy.special import exprel
 from torch import Tensor
 
 _NEAREST = 1e-30  # to a bound, which the latent scale never reaches
-_MOVE = 2.0  # the most by which the log of the slope may change in one step
 
 
 @dataclass(frozen=True)
@@ -35,9 +34,9 @@ class Identity:
         """What the variance of a run with this mean is a power of."""
         return torch.ones_like(mean)
 
-    def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
-        """As far to the `goal` as a step along a straight line can be trusted."""
-        return goal
+    def near(self, latent: Tensor, observed: Tensor, reach: float) -> Tensor:
+        """The nearest value to `latent` whose log slope is at most `reach` below `observed`'s."""
+        return latent
 
 
 @dataclass(frozen=True)
@@ -83,11 +82,10 @@ class Exponential:
     def size(self, mean: Tensor) -> Tensor:
         return self._distance(mean).clamp_min(math.exp(self.first))
 
-    def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
-        curved = (self.sign * latent).clamp(self.first, self.last)
-        low = (curved - _MOVE).where(curved - _MOVE > self.first, -math.inf)
-        high = (curved + _MOVE).where(curved + _MOVE < self.last, math.inf)
-        return self.sign * (self.sign * goal).clamp(low, high)
+    def near(self, latent: Tensor, observed: Tensor, reach: float) -> Tensor:
+        lowest = (self.sign * observed).clamp_max(self.last) - reach
+        lowest = lowest.where(lowest > self.first, -math.inf)
+        return self.sign * (self.sign * latent).maximum(lowest)
 
     def _parts(self, latent: Tensor) -> tuple[Tensor, Tensor]:
         """The exponential factor, and the base of the factor that carries on from there."""
@@ -143,13 +141,9 @@ class Logistic:
         share = self._share(mean)
         return share * (1 - share)
 
-    def towards(self, latent: Tensor, goal: Tensor) -> Tensor:
+    def near(self, latent: Tensor, observed: Tensor, reach: float) -> Tensor:
         half = self.straight / 2
-        return (
-            goal.clamp(latent.clamp_max(-half) - _MOVE, latent.clamp_min(half) + _MOVE)
-            if half
-            else goal.clamp(latent - _MOVE, latent + _MOVE)
-        )
+        return latent.clamp(observed.clamp_max(-half) - reach, observed.clamp_min(half) + reach)
 
     def _share(self, mean: Tensor) -> Tensor:
         return ((mean - self.origin) / self.unit).clamp(1e-12, 1 - 1e-12)

@@ -84,6 +84,18 @@ class LogNoise:
         mean, variance = self.posterior.moments(X)
         return (mean + beta * variance.sqrt()).exp()
 
+    def quantile(self, X: Tensor, z: Tensor) -> Tensor:
+        """φ's quantile where a normal's is `z`.
+
+        A few replicates rule out a small variance sooner than a large one. Their likelihood gives
+        log φ a skewness about equal to its sd, which enters by the Cornish-Fisher expansion about
+        the mode. From an sd of 1 on, most of the doubt is the prior's, and adds no skew.
+        """
+        mean, variance = self.posterior.moments(X)
+        skewness = variance.sqrt().clamp_max(1)
+        skewed = z + skewness * (z.clamp_min(-2).square() + 2) / 6
+        return (mean + skewed * variance.sqrt()).exp()
+
     def of_latent(self, latent: Tensor) -> Tensor:
         return latent.exp()
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bts_red.models.likelihood.detection import DetectionRange
 from bts_red.models.likelihood.family import Family, quadrature
 from bts_red.models.likelihood.recurring import Recurring
 
@@ -32,6 +33,7 @@ class RunModel:
         recurring: The accidents that are part of the response, if any.
         noise_follows_mean: Whether the noise is a dispersion φ, which V multiplies.
         noise_is_given: Whether the user stated it, and so nothing is added to it.
+        detection: The range that can be measured, if some values lie outside it.
     """
 
     family: Family = Family()  # noqa: RUF009
@@ -41,11 +43,12 @@ class RunModel:
     recurring: Recurring | None = None
     noise_follows_mean: bool = False
     noise_is_given: bool = True
+    detection: DetectionRange | None = None
 
     @property
     def is_linear(self) -> bool:
         """Whether the latent f is the mean itself."""
-        return self.family.is_linear and self.recurring is None
+        return self.family.is_linear and self.recurring is None and self.detection is None
 
     def risk(self, odds: Tensor, usual_odds: Tensor, blame: Tensor) -> Tensor:
         """The chance of a recurring accident at these log `odds`, estimated as `usual_odds`.
@@ -57,8 +60,13 @@ class RunModel:
         share = self.recurring.share(usual_odds).clamp_min(1e-12)
         return (torch.special.ndtr(blame).log() * (1 / share - 1)).exp() * odds.sigmoid()
 
-    def mean(self, latent: Tensor, risk: Tensor | None = None) -> Tensor:
+    def mean(
+        self, latent: Tensor, risk: Tensor | None = None, depth: Tensor | None = None
+    ) -> Tensor:
+        """A standard normal, `depth`, draws how far it lies past a limit of detection."""
         ordinary = self.family.link.mean(latent)
+        if self.detection is not None and depth is not None:
+            ordinary = self.detection.draw(ordinary, depth)
         if self.recurring is None or risk is None:
             return ordinary
         return ordinary + risk * self.recurring.depth(ordinary)
@@ -80,9 +88,12 @@ class RunModel:
 
     def moments(self, mean: Tensor, variance: Tensor, odds: Risk | None) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of the mean, from those of the latent f."""
-        if not self.family.is_linear:
+        if not self.family.is_linear or self.detection is not None:
             points, weights = quadrature(mean, variance)
-            mean, variance = _mean_and_variance(self.family.link.mean(points), weights)
+            means = self.family.link.mean(points)
+            means, spread = self.detection.moments(means) if self.detection else (means, None)
+            mean, variance = _mean_and_variance(means, weights)
+            variance = variance if spread is None else variance + spread @ weights
         if self.recurring is None or odds is None:
             return mean, variance + self.level_doubt
         risk, doubt = self.risk_moments(odds)

@@ -1,0 +1,75 @@
+"""The posterior under a limit, where the limited response has no measurement.
+
+The data give no scale for what was never measured, but the limit does: whoever sets one expects
+that the response could break it. So the prior at such a condition is wide enough to reach it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bts_red._pooling import group_rows, total
+from bts_red.models.belief import Belief, Beliefs
+from bts_red.models.gp.exact import ExactPosterior
+from bts_red.models.gp.gaps import Gaps
+from bts_red.models.likelihood.noise import LogNoise, VarianceNoise
+from bts_red.sampling.goal import Goal
+
+# The prior's sd, as a multiple of the largest distance to the limit. It leaves a condition that is
+# far from all measurements a chance of one half to two thirds.
+_WIDTH = 3.0
+_LOG_VARIANCE_SD = 4.0  # an sd that was never seen may well be seven times that of its neighbours
+
+
+def allow_for_missing_means(beliefs: Beliefs, goal: Goal) -> Beliefs:
+    """Widen the posterior of each limited mean at the conditions `beliefs.X` that lack it."""
+    each = list(beliefs.each)
+    for j, belief in enumerate(each):
+        gp, is_limited = belief.latent, goal.slopes[goal.num_objectives :, j].any()
+        if is_limited and belief.fitted is not None and len(belief.X) < len(beliefs.X):
+            assert isinstance(gp, ExactPosterior)
+            sd = _WIDTH * _distance_to_limits(beliefs, goal, j) / belief.slopes.median()
+            each[j] = replace(belief, latent=_with_gaps(gp, belief.X, beliefs.X, sd))
+    return replace(beliefs, each=tuple(each))
+
+
+def allow_for_missing_noise(beliefs: Beliefs, goal: Goal) -> Beliefs:
+    """The same for each variance that the goal judges, which censored runs do not show either."""
+    each = list(beliefs.each)
+    for j, belief in enumerate(each):
+        noise = belief.noise
+        if not (goal.needs_variance(j) and isinstance(noise, LogNoise | VarianceNoise)):
+            continue
+        gp, measured = noise.posterior, shows_noise(belief)
+        if isinstance(gp, ExactPosterior) and belief.fitted and len(measured) < len(beliefs.X):
+            sd = gp.scale.new_full((), _LOG_VARIANCE_SD)
+            if isinstance(noise, VarianceNoise):
+                sd = _WIDTH * _distance_to_limits(beliefs, goal, len(each) + j)
+            widened = replace(noise, posterior=_with_gaps(gp, measured, beliefs.X, sd))
+            each[j] = replace(belief, noise=widened)
+    return replace(beliefs, each=tuple(each))
+
+
+def shows_noise(belief: Belief) -> Tensor:
+    """The tested conditions at which most runs were measured, and not censored."""
+    if belief.fitted is None or (runs := belief.fitted.runs).side is None:
+        return belief.X
+    lead = total(runs.sums.n * (1 - 2 * runs.side[runs.cell].abs()), runs.group, len(runs.X))
+    return runs.X[lead > 0]
+
+
+def _distance_to_limits(beliefs: Beliefs, goal: Goal, quantity: int) -> Tensor:
+    """The largest at any tested condition, in the units of that mean or variance."""
+    slack = goal.estimate(beliefs, beliefs.X)[goal.num_objectives :].abs().amax(1)
+    slopes = np.abs(goal.slopes[goal.num_objectives :, quantity])
+    units = torch.from_numpy(np.where(slopes > 0, slopes, np.inf)).to(slack.device)
+    return torch.cat([slack / units, slack.new_zeros(1)]).max()
+
+
+def _with_gaps(gp: ExactPosterior, measured: Tensor, tested: Tensor, sd: Tensor) -> ExactPosterior:
+    distinct, group = group_rows(torch.cat([measured.to(tested), tested]))
+    lacking = torch.ones_like(distinct[:, 0]).index_fill(0, group[: len(measured)], 0.0) > 0
+    gaps = Gaps(gp.to_unit(measured), gp.to_unit(distinct[lacking]), (sd / gp.scale) ** 2)
+    return replace(gp, gaps=gaps)
