@@ -6,12 +6,26 @@ from typing import Any
 import click
 
 from bts_red.cli import answers, campaigns, files, suggest
-from bts_red.cli.speech import Saying, spelled
+from bts_red.cli.repeats import repeat_warnings
+from bts_red.cli.speech import Saying, say, spelled
 
 
 class _Group(click.Group):
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
+
+    def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
+        if not context.resilient_parsing:  # The shell is not just completing a word.
+            say(repeat_warnings(self, args))
+        return super().parse_args(context, args)
+
+    def resolve_command(
+        self, context: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(context, args)
+        if command is not None and not context.resilient_parsing:
+            say(repeat_warnings(command, rest))
+        return name, command, rest
 
     def invoke(self, context: click.Context) -> Any:
         """The library reports a user's mistake as one of these, with a complete message."""

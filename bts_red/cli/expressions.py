@@ -1,4 +1,4 @@
-"""Limits as they are typed on a command line."""
+"""Limits and markers as they are typed on a command line."""
 
 import re
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ import click
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _COMPARISON = re.compile(rf"(.+?)\s*(>=|<=|==|≥|≤|=|>|<)\s*({_NUMBER})")
+# MARKER=VALUE, where either side may hold a <= or a >=.
+MARKER_PAIR = re.compile(r"(.+?)=\s*((?:[<>]=)?[^=]+)")
 _KINDS = {">": "min", "≥": "min", "<": "max", "≤": "max", "=": "equals"}
 
 

@@ -13,6 +13,8 @@ import click
 
 from bts_red._names import FAMILIES
 from bts_red._words import counted
+from bts_red.cli.expressions import MARKER_PAIR
+from bts_red.cli.repeats import overridden
 from bts_red.cli.speech import say
 
 if TYPE_CHECKING:
@@ -56,8 +58,7 @@ def split_pairs(
 def _read_markers(
     context: click.Context, option: click.Parameter, given: tuple[str, ...]
 ) -> dict[str, str]:
-    """Either side may hold a <= or a >=."""
-    pairs = [re.fullmatch(r"(.+?)=\s*((?:[<>]=)?[^=]+)", text) for text in given]
+    pairs = [MARKER_PAIR.fullmatch(text) for text in given]
     for text in (text for text, pair in zip(given, pairs) if pair is None):
         raise click.BadParameter(f"{text!r} is not MARKER=VALUE, such as ND=<0.05.")
     return {pair[1]: pair[2] for pair in pairs if pair}
@@ -95,15 +96,20 @@ def together(*options: Decorator) -> Decorator:
 
 
 def _inherit_device(context: click.Context, option: click.Parameter, given: str | None) -> str:
-    return given or str(context.find_root().params["device"])
+    root = context.find_root()
+    inherited = str(root.params["device"])
+    typed = root.get_parameter_source("device") is click.core.ParameterSource.COMMANDLINE
+    if typed and given and given != inherited:
+        say([overridden("--device", [inherited, given])])
+    return given or inherited
 
 
 def _read_families(
     context: click.Context, option: click.Parameter, given: tuple[str, ...]
 ) -> str | dict[str, str] | None:
     """One family for all responses, or one for each that is named."""
-    if len(given) == 1 and "=" not in given[0]:
-        return given[0]
+    if given and not any("=" in text for text in given):
+        return given[-1]
     return dict(split_pairs(context, option, given)) or None
 
 

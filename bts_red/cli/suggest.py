@@ -130,8 +130,12 @@ def suggest(
         if response
         else {name: [name] for name, _ in objectives}
     )
-    limited = {_spelled(name, responses): limit for name, limit in parse_limits(limits).items()}
-    responses |= {name: [name] for name in limited if name not in responses}
+    limited: dict[str, dict[str, float]] = {}
+    for text in limits:
+        ((name, limit),) = parse_limits([text]).items()
+        name = _spelled(name, responses)
+        limited.setdefault(name, {}).update(limit)
+        responses.setdefault(name, [name])
     if isinstance(families := settings.get("family"), dict):
         settings["family"] = {_spelled(name, responses): kind for name, kind in families.items()}
     results = read_results(responses=responses, **options)
@@ -240,6 +244,7 @@ def _factor_settings(
 
     specs = {name: infer_factor(conditions[name]) for name in conditions}
     numeric = [name for name, spec in specs.items() if "low" in spec]
+    inferred, ranged = dict(specs), []
     for text in ranges:
         name, _, limits = text.rpartition("=")
         try:
@@ -251,16 +256,26 @@ def _factor_settings(
         (name,) = among(numeric, "--range", [name])
         scale = (
             {"log": True}
-            if specs[name].get("log") and (numbers[0] > 0 or specs[name]["low"] == numbers[0])
+            if inferred[name].get("log") and (numbers[0] > 0 or inferred[name]["low"] == numbers[0])
             else {}
         )
         specs[name] = with_few_digits(dict(zip(("low", "high", "step"), numbers)) | scale)
-    for name in among(numeric, "--levels", levels):
+        ranged.append(name)
+    levels = among(numeric, "--levels", levels)
+    log, linear = among(numeric, "--log", log), among(numeric, "--linear", linear)
+    for name in levels:
         specs[name] = {
             "levels": sorted(set(conditions[name])),
             "log": specs[name].get("log", False),
         }
-    for option, names in (("--log", log), ("--linear", linear)):
-        for name in among(numeric, option, names):
-            specs[name]["log"] = option == "--log"
+    for name in (*log, *linear):
+        specs[name]["log"] = name not in linear
+    for loser, winner, both in (
+        ("--range", "--levels", set(ranged) & set(levels)),
+        ("--log", "--linear", set(log) & set(linear)),
+    ):
+        shared.say(
+            f"Warning: {name!r} is given to both {loser} and {winner}. Only {winner} counts."
+            for name in sorted(both)
+        )
     return specs
