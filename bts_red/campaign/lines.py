@@ -84,9 +84,12 @@ def read_lines(
         response: list[float | None] = [None] * len(state.columns)
         given, marked = [False] * len(response), [False] * len(response)
         any_value = not all(math.isnan(values[index]) for values in means.values())
+        waits = any(table.is_pending(own[index % wide][row]) for own in cells.values())
         for j, values in means.items():
             response[j] = None if math.isnan(values[index]) else values[index]
             cell = cells[j][index % wide][row]
+            if table.is_pending(cell) or (waits and not label(cell)):
+                continue  # Beside a word such as PENDING, a frame's NaN is a blank too.
             marked[j] = response[j] is None and (is_number(cell) or bool(label(cell)))
             # A frame has no blank but NaN. Beside a value, that withdraws nothing unless asked to.
             given[j] = bool(label(cell)) or (is_number(cell) and (correct or not any_value))

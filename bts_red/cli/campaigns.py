@@ -179,7 +179,7 @@ def tell(
     grid: list[int],
     **reading: Any,
 ) -> None:
-    """Store the results in a file. A blank stays pending; NA, n.d. or - is a failure.
+    """Store the results in a file. A blank or TBD stays pending; NA, n.d. or - is a failure.
 
     \b
     Examples:

@@ -191,7 +191,7 @@ def _observations(
     observations: dict[str, list[Observation]] = {}
     for name, frame in frames.items():
         columns, found = layouts[name].response, observations.setdefault(name, [])
-        cells = [table.cells(column) for column in columns]
+        cells = [table.measured_cells(column) for column in columns]
         failed = (
             []
             if export is None

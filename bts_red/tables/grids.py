@@ -14,7 +14,7 @@ from typing import Any
 
 from bts_red.tables.cells import MISSING, fold, label, looks_numeric, parse_number
 from bts_red.tables.files import possible_sheets
-from bts_red.tables.markers import looks_like_result
+from bts_red.tables.markers import PENDING, looks_like_result
 from bts_red.tables.sheet import Sheet, TableError, is_blank
 from bts_red.tables.wells import STANDARD, Place, row_name, row_number
 
@@ -48,10 +48,12 @@ class Grid:
 
     @property
     def has_results(self) -> bool:
-        """Words for a failure count, but not the dashes of a map."""
-        cells = [cell for cell, _ in self.cells.values()]
+        """Words for a failure or a result to come count, but not the dashes of a map."""
         return any(
-            looks_like_result(c) or (fold(c) in MISSING and fold(c)[:1].isalpha()) for c in cells
+            looks_like_result(cell)
+            or PENDING.fullmatch(fold(cell))
+            or (fold(cell) in MISSING and fold(cell)[:1].isalpha())
+            for cell, _ in self.cells.values()
         )
 
     @property

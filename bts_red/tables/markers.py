@@ -18,6 +18,12 @@ UNSTATED = re.compile(
     r"[<>≤≥]=? ?[a-z]*|ovrflw|ovf|over(flow|range)?|under(range)?|sat(urated)?|tntc|\*+"
     r"|b?[lu]?lo[dq]|bdl|blq|bql|(below|above) .*|not detected|high|low"
 )
+# What people write for a result that is still to come.
+PENDING = re.compile(
+    r"[(\[]?(t\.?b\.?[dac]\.?|to ?do|to (come|follow)|to be (determined|done|measured|run)"
+    r"|(results? )?pending|(a?waiting)( results?)?|in progress|ongoing|running|queued|planned"
+    r"|not run|not yet( run| done| measured)?|not (run|done|measured) yet)[.…)\]]*"
+)
 _SIGN = re.compile(r"([<>≤≥])=? ?(?=[-+−.,0-9])")
 
 

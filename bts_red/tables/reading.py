@@ -157,7 +157,8 @@ def _is_units_row(table: Table, values: list[int]) -> bool:
         return False
     results = [first[j] for j in values if j < len(first)]
     if any(map(ERROR.fullmatch, first)) or any(
-        looks_like_result(text) or fold(text) in table.read_as for text in results
+        looks_like_result(text) or fold(text) in table.read_as or table.is_pending(text)
+        for text in results
     ):
         return False
     if set(first) <= {"", "-", "–", "—"}:  # no column has a unit, unless the dash is a category

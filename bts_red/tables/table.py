@@ -25,7 +25,7 @@ from bts_red.tables.cells import (
     label,
     parse_number,
 )
-from bts_red.tables.markers import NOT_DETECTED, SCORES, UNSTATED, side_of, split_sign
+from bts_red.tables.markers import NOT_DETECTED, PENDING, SCORES, UNSTATED, side_of, split_sign
 from bts_red.tables.sheet import TableError
 
 _TOTALS = {"total", "totals", "sum", "subtotal", "grand total"}
@@ -127,6 +127,23 @@ class Table:
         if (note := f"{self.source}: {text}") not in self.notes:
             self.notes.append(note)
 
+    def is_pending(self, cell: Any) -> bool:
+        """Whether the cell says that its value is still to come, and has no other given meaning."""
+        if not isinstance(cell, str) or not PENDING.fullmatch(text := fold(cell)):
+            return False
+        return text not in self.read_as and text not in map(fold, self.missing)
+
+    def measured_cells(self, name: str) -> list[Any]:
+        """The cells of the column `name`, with a blank in place of a word such as PENDING."""
+        cells = self.cells(name)
+        counts = Counter(cell for cell in cells if isinstance(cell, str))
+        words = list(filter(self.is_pending, counts))
+        for word in words:
+            self.note(
+                f"read {label(word)!r} in {name!r} as not run yet ({counted(counts[word], 'row')})."
+            )
+        return [None if isinstance(cell, str) and cell in words else cell for cell in cells]
+
     def results(self, name: str) -> np.ndarray:
         """A column of measurements, with NaN for the missing ones. None may be past a limit."""
         values, sides = self.readings(name)
@@ -136,7 +153,7 @@ class Table:
 
     def readings(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The same, and -1 or 1 where the truth lies below or above that value."""
-        cells, own = self.cells(name), {fold(marker) for marker in self.missing}
+        cells, own = self.measured_cells(name), {fold(marker) for marker in self.missing}
         sides, texts = np.zeros(len(cells), dtype=int), dict[str, list[int]]()
         for row, cell in enumerate(cells):
             if isinstance(cell, float | int) and not (self.read_as or isinstance(cell, bool)):
@@ -188,7 +205,9 @@ class Table:
 
     def quantities(self, name: str, blanks: bool = False) -> np.ndarray:
         """A column of numbers in which none may be missing, except `blanks` as NaN."""
-        values = self._parse(name, self.cells(name), MISSING)
+        values = self._parse(
+            name, self.measured_cells(name) if blanks else self.cells(name), MISSING
+        )
         if not blanks:
             self.require(name, np.isnan(values))
         return values
