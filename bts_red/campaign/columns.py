@@ -1,11 +1,10 @@
 """Columns that a campaign expects and a table lacks: refused if renamed, and else named."""
 
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from difflib import SequenceMatcher
 
 from bts_red.campaign.journal import State
-from bts_red.tables.cells import fold
+from bts_red.tables.cells import fold, words_of
 from bts_red.tables.markers import looks_like_result
 from bts_red.tables.sheet import TableError
 from bts_red.tables.table import Table
@@ -48,12 +47,8 @@ def _has_results(table: Table, name: str) -> bool:
 
 
 def _is_alike(name: str, other: str) -> bool:
-    ours, theirs = _words(name), _words(other)
+    ours, theirs = words_of(name), words_of(other)
     shorter, longer = sorted((ours, theirs), key=len)
     if shorter and set(shorter) <= set(longer):
         return True
     return SequenceMatcher(None, fold(name), fold(other)).ratio() >= _ALIKE
-
-
-def _words(name: str) -> Sequence[str]:
-    return re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))

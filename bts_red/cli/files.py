@@ -52,6 +52,7 @@ def inspect(response: list[str], **options: Any) -> None:
       bts-red inspect reader.txt --layout wells.csv --factors dose --response signal
     """
     from bts_red.cli.results import read_results
+    from bts_red.factors.codes import code_warnings
     from bts_red.study.screening import screening_notes
     from bts_red.tables.layout import summarize
 
@@ -59,5 +60,7 @@ def inspect(response: list[str], **options: Any) -> None:
     if not response:
         raise click.MissingParameter(param_hint="'--response'", param_type="option")
     results = read_results(responses={(name := response_name(response)): response}, **options)
+    for _, column in results.conditions.items():
+        shared.say(code_warnings(column))
     shared.say(screening_notes(results.observations))
     shared.emit(summarize(results.conditions, results.frames[name]))

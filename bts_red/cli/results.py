@@ -15,6 +15,7 @@ from bts_red._words import counted
 from bts_red.cli import shared
 from bts_red.cli.opening import open_results, table_with_layout
 from bts_red.study.results import BLANK_COVARIATE, Observation, count_flaw
+from bts_red.tables.categories import near_match_warnings
 from bts_red.tables.cells import find, fold, label
 from bts_red.tables.exports import Export
 from bts_red.tables.layout import Layout
@@ -109,6 +110,8 @@ def read_results(
     read = f"Read {counted(found['n'].sum(), 'value')} at {counted(tested, 'condition')}"
     if past := int((found["side"] != 0).sum()):
         read += f", {past} of them past a limit"
+    if block is not None and block not in factors:
+        table.notes += near_match_warnings(block, list(map(label, table.cells(block))))
     taken = [*factors, *others, *values, *spreads]
     runs = _runs(table, conditions, export, block, covariates, taken)
     observations = _observations(table, runs, frames, layouts, export, covariates)

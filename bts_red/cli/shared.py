@@ -133,7 +133,7 @@ reading_options = together(
         multiple=True,
         metavar="MARKER=VALUE",
         callback=_read_markers,
-        help='What a marker stands for: "ND=<0.05", "OVRFLW=>3.5".',
+        help='What a marker stands for: "ND=<0.05", "OVRFLW=>3.5", control=0.',
     ),
     click.option(
         "--layout",

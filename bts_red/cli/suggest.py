@@ -240,6 +240,7 @@ def _factor_settings(
     linear: list[str],
 ) -> dict[str, dict[str, Any]]:
     from bts_red.cli.results import among
+    from bts_red.factors.codes import code_warnings
     from bts_red.factors.inference import infer_factor, with_few_digits
 
     specs = {name: infer_factor(conditions[name]) for name in conditions}
@@ -278,4 +279,7 @@ def _factor_settings(
             f"Warning: {name!r} is given to both {loser} and {winner}. Only {winner} counts."
             for name in sorted(both)
         )
+    for name in numeric:
+        if name not in (*ranged, *levels, *log, *linear):
+            shared.say(code_warnings(conditions[name]))
     return specs

@@ -64,6 +64,11 @@ def fold(cell: Any) -> str:
     return unicodedata.normalize("NFKC", label(cell)).casefold()
 
 
+def words_of(name: str) -> list[str]:
+    """The folded words of a name, which spaces, punctuation or capital letters set apart."""
+    return re.findall(r"[^\W_]+", fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
 def find(name: Any, known: Iterable[Any]) -> list[int]:
     """Where `name` stands among `known`: its exact matches, or failing those its loose ones."""
     known = list(known)

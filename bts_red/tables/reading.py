@@ -156,11 +156,12 @@ def _is_units_row(table: Table, values: list[int]) -> bool:
     if any(looks_numeric(cell) or is_date(cell) for cell in table.rows[0]):
         return False
     results = [first[j] for j in values if j < len(first)]
-    if any(map(ERROR.fullmatch, first)) or any(
-        looks_like_result(text) or fold(text) in table.read_as or table.is_pending(text)
-        for text in results
-    ):
+    if any(looks_like_result(text) or table.is_pending(text) for text in results):
         return False
+    if any(map(ERROR.fullmatch, first)) or any(fold(text) in table.read_as for text in results):
+        return False
+    if any(fold(text) in table.read_as and fold(text) not in MISSING for text in first):
+        return False  # A word such as "control" stands for a factor's number.
     if set(first) <= {"", "-", "–", "—"}:  # no column has a unit, unless the dash is a category
         pairs = (
             (text, row[j])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bts_red._words import counted
+from bts_red.tables.categories import usual_spellings
 from bts_red.tables.cells import (
     ERROR,
     MISSING,
@@ -23,11 +24,13 @@ from bts_red.tables.cells import (
     is_date,
     is_number,
     label,
+    looks_numeric,
     parse_number,
 )
 from bts_red.tables.markers import NOT_DETECTED, PENDING, SCORES, UNSTATED, side_of, split_sign
 from bts_red.tables.sheet import TableError
 
+_READ_AS_HINT = " If it stands for one, give `read_as` (--read-as)."
 _TOTALS = {"total", "totals", "sum", "subtotal", "grand total"}
 
 
@@ -51,7 +54,7 @@ class Table:
         notes: What was assumed or skipped, for the user to see.
         missing: Markers of a missing result, besides the usual ones.
         decimal: The decimal mark, if the user gave it.
-        read_as: What the user's own markers of results stand for, by their folded text.
+        read_as: What the user's own markers stand for, by their folded text.
         scored: The columns in which words such as pass and fail were read as 1 and 0.
     """
 
@@ -170,9 +173,7 @@ class Table:
                     sides[row], cells[row] = side, figures
             elif text not in own:
                 self._check_marker(name, text, rows)
-        values = self._parse(
-            name, cells, MISSING | own, " If it stands for one, give `read_as` (--read-as)."
-        )
+        values = self._parse(name, cells, MISSING | own, _READ_AS_HINT)
         codes = [parse_number(marker, mark) for marker in own for mark in ".,"]
         values = np.where(
             np.isin(values, [c for c in codes if c is not None]) & (sides == 0), np.nan, values
@@ -205,46 +206,78 @@ class Table:
 
     def quantities(self, name: str, blanks: bool = False) -> np.ndarray:
         """A column of numbers in which none may be missing, except `blanks` as NaN."""
-        values = self._parse(
-            name, self.measured_cells(name) if blanks else self.cells(name), MISSING
-        )
+        cells = self.measured_cells(name) if blanks else self.cells(name)
+        # Where blanks are allowed, NA means "does not apply", whatever it means among results.
+        meanings = {
+            word: number
+            for word, number in self._numbers_for_words(cells).items()
+            if not (blanks and fold(word) in MISSING)
+        }
+        for word, number in meanings.items():
+            self.note(f"read {word!r} in {name!r} as {number:g}.")
+        if meanings:
+            cells = [meanings.get(label(cell), cell) for cell in cells]
+        values = self._parse(name, cells, MISSING, _READ_AS_HINT)
         if not blanks:
             self.require(name, np.isnan(values))
         return values
 
+    def _numbers_for_words(self, cells: Sequence[Any]) -> dict[str, float]:
+        """The words among `cells` to which `read_as` gives a plain number, with that number.
+
+        A marker that is itself a number, or that stands for a limit or a failure, is meant for
+        results alone.
+        """
+        return {
+            text: number
+            for text in dict.fromkeys(map(label, cells if self.read_as else ()))
+            if not math.isnan(number := self.read_as.get(fold(text), math.nan))
+            and not (side_of(number) or looks_numeric(text))
+        }
+
     def factor(self, name: str, categorical: bool = False) -> np.ndarray:
         """A factor of unknown kind, as numbers if it is numeric and else as labels."""
-        cells = self.cells(name)
-        texts = [label(cell) for cell in cells]
+        texts = [label(cell) for cell in self.cells(name)]
         self.require(name, np.array([not text for text in texts]))
-        counts = Counter(texts)
-        for text in filter(ERROR.fullmatch, counts):
+        distinct = list(dict.fromkeys(texts))
+        for text in filter(ERROR.fullmatch, distinct):
             raise self.error(texts.index(text), name, _not_a_number(text))
-        words = {t for t in counts if parse_number(t, ".") is None and parse_number(t, ",") is None}
-        if not categorical:
+        # A column of yes and no stays one of categories, even if results use the same words.
+        yes_or_no = bool(texts) and all(fold(text) in SCORES for text in distinct)
+        if not (categorical or yes_or_no):
+            known = self._numbers_for_words(distinct)
+            words = [text for text in distinct if not (looks_numeric(text) or text in known)]
             if not words:
                 return self.quantities(name)
-            # A few words among numbers are likelier to be slips than categories.
-            figures = len(counts) - len(words)
-            for row, (cell, text) in enumerate(zip(cells, texts)):
-                slip = counts[text] == 1 or figures > 3 or fold(text) in MISSING
-                slip = slip or is_date(cell) or text[0].isdigit() or text[0] == "#"
-                if figures and text in words and slip:
-                    hint = f"Correct it or, if these are categories, give --categorical {name!r}."
-                    raise self.error(row, name, f"{_not_a_number(cell)} {hint}")
-            for row, text in enumerate(texts):
-                totals = _TOTALS if row < len(texts) - 1 else _TOTALS | {"mean", "average"}
-                if counts[text] == 1 and fold(text).rstrip(":") in totals:
-                    cause = f"{text!r} looks like a row of totals. Remove it or give --categorical."
-                    raise self.error(row, name, cause)
-        spellings = defaultdict(list)
-        for text, _ in counts.most_common():
-            spellings[fold(text)].append(text)
-        self.notes += [
-            f"{name}: read {s} as one category." for s in spellings.values() if len(s) > 1
-        ]
-        usual = {text: spellings[fold(text)][0] for text in counts}
-        return np.array([usual[text] for text in texts], dtype=object)
+            self._check_categories(name, texts, words)
+        categories, notes = usual_spellings(name, texts)
+        self.notes += notes
+        return np.array(categories, dtype=object)
+
+    def _check_categories(self, name: str, texts: Sequence[str], words: Sequence[str]) -> None:
+        """Refuse a row of totals, and `words` among numbers that are likelier slips than names."""
+        counts = Counter(texts)
+        figures = sum(map(looks_numeric, counts))
+        for word in words if figures else ():
+            slip = counts[word] == 1 or figures > 3 or fold(word) in MISSING
+            if slip or is_date(word) or word[0].isdigit() or word[0] == "#":
+                row = texts.index(word)
+                hint = (
+                    f'Correct it, give its number as in --read-as "{word[:100]}=0" or, if these '
+                    f"are categories, give --categorical {name!r}."
+                )
+                raise self.error(row, name, f"{_not_a_number(self.cells(name)[row])} {hint}")
+        for row, text in enumerate(texts):
+            totals = _TOTALS if row < len(texts) - 1 else _TOTALS | {"mean", "average"}
+            if counts[text] == 1 and fold(text).rstrip(":") in totals:
+                cause = f"{text!r} looks like a row of totals. Remove it or give --categorical."
+                raise self.error(row, name, cause)
+        if figures:
+            self.note(
+                f"warning: the numbers in {name!r} were read as categories, because "
+                f"{words[0]!r} is not a number. If it stands for one, give it as in --read-as "
+                f'"{words[0]}=0"; if not, give --categorical {name!r}.'
+            )
 
     def require(self, name: str, absent: np.ndarray) -> None:
         """Refuse the first row in the mask `absent`."""
