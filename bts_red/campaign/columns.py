@@ -23,10 +23,19 @@ def response_columns(table: Table, state: State, others: Collection[str]) -> lis
     found = [j for j, name in enumerate(columns) if table.has(name)]
     missing = [name for name in targets.columns if not table.has(name)]
     for name in missing:
+        if (
+            not found
+            and table.has("well")
+            and (spare := [n for n in others if _has_results(table, n)])
+        ):
+            raise TableError(
+                f"{table.source} has no column {name!r}; its columns are {table.header}. If "
+                f"{spare[-1]!r} holds the results, give it as `replicates` (--response)."
+            )
         if len(targets.responses) == 1 or not found:
             table.position(name)
         refuse_renamed(table, name, [n for n in others if _has_results(table, n)])
-        if columns.index(name) not in known and not table.is_of_grids:
+        if columns.index(name) not in known and not table.is_of_plates:
             table.position(name)
         table.note(f"it has no column {name!r}, so no value of that was told.")
     return found

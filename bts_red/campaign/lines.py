@@ -13,6 +13,7 @@ from bts_red.tables.cells import is_number, label
 from bts_red.tables.layout import Layout, free_name
 from bts_red.tables.markers import bounded
 from bts_red.tables.reading import rounds_in
+from bts_red.tables.stacking import require_columns
 from bts_red.tables.table import Table
 from bts_red.tables.wells import parse_well, well_name
 
@@ -55,6 +56,9 @@ def read_lines(
     for factor in space.factors if not placed else ():
         if factor not in present:
             refuse_renamed(table, factor.name, others)
+    needed = [factor.name for factor in present]
+    if not all(map(table.has, needed)):
+        require_columns(table, needed, layout.response if layout else state.columns[:1])
     columns = [f.read(table) if f in present else [None] * len(table) for f in space.factors]
     conditions, rounds = list(zip(*columns)), rounds_in(table, named)
     blocks = [""] * len(table)
@@ -73,7 +77,7 @@ def read_lines(
     ):
         table = replace(table, header=[*table.header, state.columns[0]])  # they come first
     layouts = _layouts(table, state, layout, others)
-    parts = {j: part.read(table, [f.name for f in present]) for j, part in layouts.items()}
+    parts = {j: part.read(table, needed) for j, part in layouts.items()}
     cells = {j: [table.cells(name) for name in part.response] for j, part in layouts.items()}
     first, wide = next(iter(parts.values())), len(next(iter(cells.values())))
     means = {

@@ -13,7 +13,7 @@ from bts_red._words import counted, listed, show
 from bts_red.campaign.days import rounds_for
 from bts_red.campaign.journal import State
 from bts_red.campaign.lines import Line
-from bts_red.campaign.recognizing import by_well, refuse_another_plan
+from bts_red.campaign.recognizing import by_well, in_use, refuse_another_plan
 from bts_red.campaign.records import (
     OUR_ID,
     Record,
@@ -44,7 +44,8 @@ class Telling:
         self._counts = Counter(added=0, failed=0, corrected=0, unchanged=0)
 
     def apply(self, lines: list[Line], correct: bool, repeat: bool) -> dict[str, int]:
-        lines, first = by_well(lines, self._state, self._table), dict[str, int]()
+        lines = in_use(by_well(lines, self._state, self._table), self._space, self._table)
+        first: dict[str, int] = {}
         self._refuse_words_among_measurements()
         for line in lines:
             if line.id and first.setdefault(line.id, line.row) != line.row:
@@ -272,7 +273,7 @@ class Telling:
         """Results from before a covariate was named need none."""
         table, state = self._table, self._state
         for name, cause in flaws_of(new, state.design, state.columns, not old.has_values):
-            if name in state.design.companions and not table.is_of_grids:
+            if name in state.design.companions and not table.is_of_plates:
                 table.position(name)
             raise table.error(line.row, name, cause)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from bts_red.cli import answers, campaigns, files, suggest
+from bts_red.cli import answers, campaigns, files, suggest, tell
 from bts_red.cli.repeats import repeat_warnings
 from bts_red.cli.speech import Saying, say, spelled
 
@@ -61,7 +61,7 @@ def main(device: str) -> None:
 
 
 for _command in (
-    *(files.inspect, suggest.suggest, campaigns.init, campaigns.ask, campaigns.tell),
+    *(files.inspect, suggest.suggest, campaigns.init, campaigns.ask, tell.tell),
     *(campaigns.status, answers.best, answers.rank, answers.report),
     *(campaigns.amend, campaigns.exclude, campaigns.export),
 ):

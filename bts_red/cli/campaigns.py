@@ -1,23 +1,20 @@
-"""Commands that set up a campaign, and that put work into it and take it out."""
+"""Commands that set up a campaign, plan its rounds, change it and export it."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from bts_red._words import counted
 from bts_red.cli import shared
-from bts_red.cli.sections import Sectioned
 from bts_red.cli.toml import read_settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from bts_red.campaign.campaign import Campaign
-    from bts_red.tables.grids import Grid
-    from bts_red.tables.table import Table
 
 campaign_argument = click.argument("path", metavar="CAMPAIGN", type=shared.EXISTING_FILE)
 
@@ -144,102 +141,6 @@ def _emit_work(
         names = [*design.space.names, work.columns[0]]
         maps = plate_maps(work, str(design.block), design.plate, names)
     shared.emit(work, output, force, maps)
-
-
-@click.command(cls=Sectioned)
-@campaign_argument
-@click.argument("file", type=shared.EXISTING_FILE)
-@shared.names_option(
-    "--response", "The column of results, if named otherwise; several are replicates."
-)
-@shared.summary_options
-@shared.reading_options
-@click.option(
-    "--plate",
-    "plates",
-    multiple=True,
-    callback=shared.split_names,
-    metavar="N",
-    help="The run sheet's plate for each grid, if more are open.",
-)
-@click.option("--correct", is_flag=True, help="Let changed values replace the stored ones.")
-@click.option("--repeat", is_flag=True, help="Accept a file without ids that was told before.")
-def tell(
-    path: Path,
-    file: Path,
-    response: list[str],
-    sd: str | None,
-    sem: str | None,
-    count: str | None,
-    correct: bool,
-    repeat: bool,
-    unit: str | None,
-    plates: list[str],
-    layout: Path | None,
-    grid: list[int],
-    **reading: Any,
-) -> None:
-    """Store the results in a file. A blank or TBD stays pending; NA, n.d. or - is a failure.
-
-    \b
-    Examples:
-      bts-red tell trial.db round2.xlsx
-      bts-red tell trial.db earlier.csv --response rep1,rep2,rep3
-      bts-red tell trial.db round2.xlsx --correct
-      bts-red tell trial.db reader.txt --plate 3 --read-as "OVRFLW=>3.5"
-    """
-    from bts_red.campaign.campaign import design_of, state_of
-    from bts_red.campaign.plates import table_of_grids
-    from bts_red.cli.opening import open_results, table_with_layout
-    from bts_red.tables.units import merge_units
-
-    campaign = open_campaign(path)
-    design = design_of(campaign)
-    names, columns = design.space.names, design.targets.columns
-    letters = [*response, *filter(None, (sd, sem, count, unit))]
-    with state_of(campaign) as state:
-        reading["read_as"] = state.settings["read_as"] | reading["read_as"]
-
-    def of_grids(grids: list[Grid]) -> Table:
-        with state_of(campaign) as state:
-            stacked = all(any(each.is_named(name) for each in grids) for name in names)
-            if layout is None and not (stacked and not plates and not state.pending):
-                return table_of_grids(state, grids, response, plates, grid, repeat, correct)
-        wanted = response or [c for c in columns if any(g.is_named(c) for g in grids)] or columns
-        return table_with_layout(grids, layout, names, wanted, design.companions, grid)
-
-    table = open_results(
-        file,
-        ["id", *names],
-        response,
-        of_grids,
-        must_be_grids=bool(layout or plates or grid),
-        optional=[] if response else columns,
-        letters=letters,
-        **reading,
-    )
-    if unit is not None:
-        table = merge_units(
-            table,
-            unit,
-            list(filter(table.has, names)),
-            response or list(filter(table.has, columns)),
-        )
-    counts = campaign.tell(
-        table,
-        replicates=None
-        if table.is_of_grids and any(map(table.has, [*columns, *design.companions]))
-        else response or None,
-        sd=sd,
-        sem=sem,
-        count=shared.count_or_column(count, table),
-        correct=correct,
-        repeat=repeat,
-    )
-    summary = ", ".join(f"{number} {kind}" for kind, number in counts.items())
-    shared.say(
-        [*table.notes, f"Replicates: {summary}; {campaign.status()['pending'].sum()} pending."]
-    )
 
 
 @click.command()

@@ -28,11 +28,24 @@ def file_options(command: Any) -> Any:
         shared.summary_options,
         shared.names_option("--categorical", "Factors to read as categories, whatever they hold."),
         shared.names_option("--response", "The column of results; several are replicates."),
-        shared.names_option("--factors", "The columns that describe a condition.", True),
+        shared.names_option("--factors", "The columns that describe a condition."),
         click.argument("file", type=shared.EXISTING_FILE),
     ):
         command = option(command)
     return command
+
+
+def settle_names(options: dict[str, Any]) -> None:
+    """Check the `file_options` that name columns, and mend names that were split at a comma."""
+    from bts_red.cli.commas import whole_names
+
+    if not (options["factors"] or options["stack"]):
+        raise click.UsageError(
+            "Missing option '--factors'. Or, if each treatment has a column of its own, list those "
+            "columns with --stack."
+        )
+    keys = ("factors", "response", "covariates", "unit", "stack")
+    options.update(zip(keys, whole_names([options[k] for k in keys], options["file"], options)))
 
 
 def response_name(columns: list[str]) -> str:
@@ -41,7 +54,7 @@ def response_name(columns: list[str]) -> str:
 
 @click.command(cls=Sectioned)
 @file_options
-def inspect(response: list[str], **options: Any) -> None:
+def inspect(**options: Any) -> None:
     """Show how a file is read: each condition with n, mean and sd.
 
     \b
@@ -49,6 +62,7 @@ def inspect(response: list[str], **options: Any) -> None:
       bts-red inspect results.csv --factors pH,ammonium --response area
       bts-red inspect plates.xlsx --sheet May --factors dose --response rep1,rep2,rep3
       bts-red inspect means.csv --factors dose --response mean --sd sd --count n
+      bts-red inspect columns.csv --stack control,low,high
       bts-red inspect reader.txt --layout wells.csv --factors dose --response signal
     """
     from bts_red.cli.results import read_results
@@ -56,7 +70,8 @@ def inspect(response: list[str], **options: Any) -> None:
     from bts_red.study.screening import screening_notes
     from bts_red.tables.layout import summarize
 
-    response = response or ["value"] * bool(options["layout"])
+    settle_names(options)
+    response = options.pop("response") or ["value"] * bool(options["layout"] or options["stack"])
     if not response:
         raise click.MissingParameter(param_hint="'--response'", param_type="option")
     results = read_results(responses={(name := response_name(response)): response}, **options)

@@ -13,7 +13,14 @@ import pandas as pd
 
 from bts_red._words import counted
 from bts_red.cli import shared
-from bts_red.cli.opening import open_results, table_with_layout
+from bts_red.cli.commas import rejoined
+from bts_red.cli.opening import (
+    check_stack_options,
+    list_with_layout,
+    open_results,
+    open_stacked,
+    table_with_layout,
+)
 from bts_red.study.results import BLANK_COVARIATE, Observation, count_flaw
 from bts_red.tables.categories import near_match_warnings
 from bts_red.tables.cells import find, fold, label
@@ -21,8 +28,10 @@ from bts_red.tables.exports import Export
 from bts_red.tables.layout import Layout
 from bts_red.tables.markers import bounded
 from bts_red.tables.reading import rounds_in
+from bts_red.tables.stacking import require_columns
 from bts_red.tables.table import Table
 from bts_red.tables.units import merge_units
+from bts_red.tables.unused import without_unused
 from bts_red.tables.wells import place_in
 
 
@@ -45,7 +54,8 @@ def read_results(
     sd: str | None,
     sem: str | None,
     count: str | None,
-    unit: str | None,
+    unit: list[str],
+    stack: list[str],
     block: str | None,
     covariates: list[str],
     out_of: str | None,
@@ -62,17 +72,27 @@ def read_results(
         raise click.ClickException(
             f"{name!r} is a factor or a response, so it cannot also be given as {option}."
         )
-    others = [*companions, *filter(None, (unit, block))]
-    table = open_results(
-        file,
-        [*factors, *others],
-        [*values, *spreads],
-        lambda grids: table_with_layout(grids, layout, factors, values, others, grid),
-        letters=[*factors, *others, *values, *spreads],
-        must_be_grids=bool(layout or grid),
-        **reading,
-    )
-    if table.is_of_grids and table.has("plate") and not find("plate", factors):
+    others = [*companions, *unit, *filter(None, [block])]
+    if stack:
+        check_stack_options(values, layout=layout, grid=grid, sd=sd, sem=sem, count=count)
+        table, factors = open_stacked(file, stack, factors, values[0], others, **reading)
+    else:
+        table = open_results(
+            file,
+            [*factors, *others],
+            [*values, *spreads],
+            lambda grids: table_with_layout(grids, layout, factors, values, others, grid),
+            letters=[*factors, *others, *values, *spreads],
+            must_be_grids=bool(layout or grid),
+            of_list=None
+            if layout is None or grid
+            else lambda wells: list_with_layout(wells, layout, factors, values, others, bool(unit)),
+            **reading,
+        )
+    require_columns(table, factors, values)
+    labels = among(factors, "--categorical", categorical)
+    table = without_unused(table, factors, labels)
+    if table.is_of_plates and table.has("plate") and not find("plate", factors):
         block = block or "plate"
     layouts = {name: Layout(columns) for name, columns in responses.items()}
     main = next(iter(layouts))
@@ -87,23 +107,27 @@ def read_results(
         if (
             {"n", "sd"} <= set(export.names)
             and count is None
-            and unit is None
+            and not unit
             and len(responses[main]) == 1
         ):
             layouts[main] = Layout(responses[main], export.names["sd"], None, export.names["n"])
-    if unit is not None:
-        table = merge_units(table, unit, factors, values)
+    if unit:
+        table = merge_units(table, unit, factors, values, block)
     frames = {name: layout.read(table, factors) for name, layout in layouts.items()}
     trials = shared.count_or_column(out_of, table)
     frames[main] = _as_shares(frames[main], table, responses[main], trials)
-    labels = among(factors, "--categorical", categorical)
     conditions = pd.DataFrame({name: table.factor(name, name in labels) for name in factors})
     for name, column in conditions.select_dtypes("number").items():
         if (column == column.round()).all() and column.abs().max() < 1e15:
             conditions[name] = column.astype(int)
     for name, frame in frames.items():
         if frame["mean"].isna().all():
-            raise click.ClickException(f"{table.source} has no result in {list(responses[name])}.")
+            short = len(table) > 0 and max(map(len, table.rows)) < len(table.header)
+            hint = " Its header is longer than its rows: put a name that has a comma in quotes."
+            raise click.ClickException(
+                f"{table.source} has no result in {list(responses[name])}."
+                + hint * (short and table.delimiter == ",")
+            )
     found = frames[main].dropna(subset="mean")
     tested = len(conditions.iloc[found["row"]].drop_duplicates())
     missing = len(frames[main]) - len(found)
@@ -120,6 +144,8 @@ def read_results(
 
 
 def among(factors: Sequence[str], option: str, names: Sequence[str]) -> list[str]:
+    """The `factors` that an `option` lists as `names`, in their own spelling."""
+    (names,) = rejoined([names], [factors])
     for name in names:
         if len(find(name, factors)) != 1:
             raise click.BadParameter(

@@ -6,7 +6,7 @@ import click
 
 _SECTIONS = {
     "What the file holds": "factors response categorical block covariates out_of sd sem count",
-    "How to read it": "sheet missing read_as decimal encoding where unit",
+    "How to read it": "sheet missing read_as decimal encoding where unit stack",
     "Plates as grids": "layout plates grid",
     "What to seek": "minimize target objectives limits omega",
     "Where to search": "ranges levels log linear constraints no_mixture fixed",

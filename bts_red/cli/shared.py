@@ -31,15 +31,28 @@ EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 
 
+class Names(list[str]):
+    """The names that an option lists. Once the header is known, `commas` mends those it split.
+
+    Attributes:
+        groups: The same names, with a list for each time that the option was given.
+    """
+
+    def __init__(self, groups: list[list[str]]) -> None:
+        super().__init__(name for group in groups for name in group)
+        self.groups = groups
+
+
 def split_names(
-    context: click.Context, option: click.Parameter, given: tuple[str, ...]
-) -> list[str]:
-    """Names from a repeated option, split at commas that are not inside double quotes."""
+    context: click.Context, option: click.Parameter, given: tuple[str, ...] | str | None
+) -> Names:
+    """Names from an option, split at commas that are not inside double quotes."""
+    texts = [given] if isinstance(given, str) else given or ()
     rows = (
-        next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given
+        next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in texts
     )
-    names = [name.strip() for row in rows for name in row if name.strip()]
-    if given and not names:
+    names = Names([[name.strip() for name in row if name.strip()] for row in rows])
+    if texts and not names:
         raise click.BadParameter("it needs at least one name.")
     return names
 
@@ -80,10 +93,8 @@ def count_or_column(count: str | None, table: Table) -> str | int | None:
     return int(count) if count and count.isdecimal() and not table.has(count) else count
 
 
-def names_option(flag: str, text: str, required: bool = False) -> Decorator:
-    return click.option(
-        flag, multiple=True, required=required, callback=split_names, metavar="NAMES", help=text
-    )
+def names_option(flag: str, text: str) -> Decorator:
+    return click.option(flag, multiple=True, callback=split_names, metavar="NAMES", help=text)
 
 
 def together(*options: Decorator) -> Decorator:
@@ -157,8 +168,12 @@ reading_options = together(
         help="Read only such rows.",
     ),
     click.option(
-        "--unit", metavar="NAME", help="Average the rows of each pot or run into one replicate."
+        "--unit",
+        metavar="NAMES",
+        callback=split_names,
+        help="Average the rows of each pot or run into one replicate: pot, or bench,pot.",
     ),
+    names_option("--stack", "Columns that each hold the results of the treatment in their header."),
 )
 fix_option = click.option(
     "--fix",

@@ -17,7 +17,7 @@ def spelled(text: str, command: click.Command | None) -> str:
         for p in parameters
     }
     flags["amend"] = "`bts-red amend`"
-    text = re.sub(r"`\w+` \((--[^()]*)\)", r"\1", text)
+    text = re.sub(r"`\w+` \((--(?:[^()]|\([^()]*\))*)\)", r"\1", text)
     return re.sub(r"`(\w+)(\.[^`]*)?`", lambda found: _flag(found, flags), text)
 
 

@@ -11,7 +11,7 @@ import click
 
 from bts_red.cli import shared
 from bts_red.cli.expressions import parse_limits
-from bts_red.cli.files import file_options, response_name
+from bts_red.cli.files import file_options, response_name, settle_names
 from bts_red.cli.sections import Sectioned
 
 if TYPE_CHECKING:
@@ -77,7 +77,6 @@ if TYPE_CHECKING:
 def suggest(
     output: Path | None,
     force: bool,
-    response: list[str],
     minimize: bool,
     objectives: list[tuple[str, str]],
     limits: tuple[str, ...],
@@ -109,7 +108,9 @@ def suggest(
     from bts_red.study.results import Request
 
     shared.check_output(output, force, options["file"])
-    response = response or ["value"] * bool(options["layout"] and not objectives)
+    settle_names(options)
+    unnamed = (options["layout"] or options["stack"]) and not objectives
+    response = options.pop("response") or ["value"] * bool(unnamed)
     if bool(response) == bool(objectives):
         raise click.UsageError("Give exactly one of --response and --objective.")
     method = (

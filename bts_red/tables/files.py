@@ -50,6 +50,32 @@ def possible_sheets(path: Path, sheet: str | None, encoding: str | None) -> Iter
             yield [_split_text(path, text, (), notes, delimiter)]
 
 
+def first_rows(
+    path: Path, names: Sequence[str], sheet: str | None = None, encoding: str | None = None
+) -> list[Sequence[Any]]:
+    """The rows that could be a header, in each sheet or under each delimiter.
+
+    The `names` that are sought help to guess a text's encoding.
+    """
+    content = _read(path, sheet)
+    if content.startswith(_ZIP):
+        sheets = read_workbook(path, content, None, sheet, headers_only=True)
+        return [row for each in sheets for row in each.rows]
+    text = decode(path, content, names, encoding, [])
+    rows: list[Sequence[Any]] = []
+    for delimiter in filter(text.__contains__, _DELIMITERS):
+        with suppress(csv.Error):  # Reading the whole file reports it, if it matters.
+            records = islice(_records(text, delimiter, strict=False), HEADER_ROWS)
+            # Under the wrong delimiter, a whole line is one cell, which is no name.
+            rows += [list(map(_unguard, row)) for row in records if len(row) > 1]
+    return rows
+
+
+def _records(text: str, delimiter: str, strict: bool) -> Iterator[list[str]]:
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
 def _read(path: Path, sheet: str | None) -> bytes:
     with path.open("rb") as file:
         content = file.read(MAX_FILE_BYTES + 1)
@@ -70,12 +96,8 @@ def _read(path: Path, sheet: str | None) -> bytes:
 def _split_text(
     path: Path, text: str, names: Sequence[str], notes: list[str], delimiters: str = _DELIMITERS
 ) -> Sheet:
-    def records(delimiter: str, strict: bool) -> Iterator[list[str]]:
-        lines = io.StringIO(text, newline="")
-        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
     def evidence(delimiter: str) -> tuple[int, int, int]:
-        head = list(islice(records(delimiter, strict=False), HEADER_ROWS))
+        head = list(islice(_records(text, delimiter, strict=False), HEADER_ROWS))
         found, index = locate_header(([_unguard(c) for c in row] for row in head), names)
         width = len(head[index]) if head else 0
         # With no names to look for, the delimiter is the one that splits the most rows alike.
@@ -87,7 +109,7 @@ def _split_text(
     rows: list[Sequence[Any]] = []
     try:
         delimiter = max(delimiters, key=evidence)
-        for row in records(delimiter, strict=False):
+        for row in _records(text, delimiter, strict=False):
             rows.append([_unguard(cell) for cell in row])
     except csv.Error as error:
         raise TableError(f"{path}, row {len(rows) + 1}: {error}; is a quote left open?") from error
@@ -95,7 +117,7 @@ def _split_text(
     for index, cells in enumerate(rows if '"' in text else ()):
         if any(delimiter in cell and "\n" in cell.replace("\r", "\n") for cell in cells):
             try:
-                list(records(delimiter, strict=True))
+                list(_records(text, delimiter, strict=True))
             except csv.Error as error:
                 raise TableError(f"{path}, row {index + 1}: a quote is left open.") from error
             break

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bts_red.tables.replicates import pooling_warnings
 from bts_red.tables.sheet import TableError
 from bts_red.tables.table import Table
 
@@ -50,7 +51,7 @@ class Layout:
         columns = zip(*(table.readings(name) for name in self.response))
         means, sides = (np.column_stack(parts).ravel() for parts in columns)
         if self.count is None or self.spread is None:
-            table.notes += _unlike_replicates(
+            table.notes += pooling_warnings(
                 self.response, means.reshape(len(table), len(self.response))
             )
             return pd.DataFrame({"row": rows, "mean": means, "sd": np.nan, "n": 1, "side": sides})
@@ -80,27 +81,6 @@ class Layout:
         return pd.DataFrame(
             {"row": rows, "mean": means, "sd": sd, "n": n.astype(int), "side": sides}
         )
-
-
-def _unlike_replicates(names: Sequence[str], values: np.ndarray) -> list[str]:
-    """A warning if one column is always far above another, as a height is above a mass."""
-    values = values[:, ~np.isnan(values).all(0)] if len(values) else values
-    if values.shape[1] < max(len(names), 2):
-        return []
-    centres = np.nanmedian(values, 0)
-    low, high = values[:, centres.argmin()], values[:, centres.argmax()]
-    low, high = (column[~np.isnan(low + high)] for column in (low, high))
-    if len(low) < 3 or np.mean(high > low) < 0.95:
-        return []
-    scaled = centres.max() > 4 * centres.min() > 0
-    if not (scaled or high.min() - low.max() > min(np.ptp(low), np.ptp(high))):
-        return []
-    first, second = names[centres.argmax()], names[centres.argmin()]
-    return [
-        f"Warning: {first!r} and {second!r} do not look like replicates, yet were pooled as such. "
-        f"If they are different measurements, give one as --response and the other a --limit, or "
-        f"give each as an --objective."
-    ]
 
 
 def summarize(conditions: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

@@ -89,7 +89,7 @@ def joined(layout: Table, named: Named, plates: Sequence[str]) -> Table:
                 f"there are {counted(len(plates), 'plate')}."
             )
     first, rows, numbers = next(iter(named.values()))[0].sheet, [], []
-    for row, (plate, place) in enumerate(_wells(layout, plates)):
+    for row, (plate, place) in enumerate(wells_of(layout, plates)):
         origin, cells = Origin(f"{layout.numbers[row]}"), []
         origin.cells = {name: layout.locate(row, name) for name in layout.header}
         for name, grids in named.items():
@@ -105,7 +105,8 @@ def joined(layout: Table, named: Named, plates: Sequence[str]) -> Table:
         numbers.append(origin.renamed(f"{line}, well {well_name(place)}"))
     notes = list(dict.fromkeys([*layout.notes, *first.notes]))
     header = [*layout.header, *named]
-    return Table(first.source, header, list(rows), numbers, notes, delimiter=first.delimiter)
+    table = Table(first.source, header, list(rows), numbers, notes, delimiter=first.delimiter)
+    return replace(table, is_of_plates=True)
 
 
 def on_plates(layout: Table, readings: Named) -> Table:
@@ -140,7 +141,7 @@ def in_order_of(titles: Sequence[str], plates: Sequence[str]) -> list[str]:
 
 def read_onto(layout: Table, readings: Named, plates: Sequence[str]) -> Table:
     """As `joined`, but each plate needs a grid of its own, and no value is dropped unsaid."""
-    used, notes = set(_wells(layout, plates)), []
+    used, notes = set(wells_of(layout, plates)), []
     for grids in readings.values():
         source = grids[0].sheet.source
         if len(grids) != len(plates):
@@ -168,7 +169,7 @@ def read_onto(layout: Table, readings: Named, plates: Sequence[str]) -> Table:
     return table
 
 
-def _wells(layout: Table, plates: Sequence[str]) -> list[tuple[int, Place]]:
+def wells_of(layout: Table, plates: Sequence[str]) -> list[tuple[int, Place]]:
     """Each row's plate, by its index, and its place."""
     labels = layout.cells("plate") if layout.has("plate") else [plates[0]] * len(layout)
     wells: dict[tuple[int, Place], int] = {}

@@ -18,6 +18,7 @@ from bts_red.tables.cells import (
 from bts_red.tables.files import load_sheet
 from bts_red.tables.markers import looks_like_result
 from bts_red.tables.sheet import Sheet, TableError, is_blank, locate_header
+from bts_red.tables.stacking import require_columns
 from bts_red.tables.table import Table
 
 _UNIT = re.compile(
@@ -62,7 +63,10 @@ def read_table(
     )
     table.read_as = read_as or {}
     _name_by_letter(table, letters)
-    _tidy(table, [table.position(name) for name in (*values, *filter(table.has, optional))])
+    if not all(map(table.has, values)):
+        # Callers decide which of `names` they need. Ids are never needed, so they explain nothing.
+        require_columns(table, [name for name in names if name != "id"], values)
+    _tidy(table, [place for name in (*values, *optional) for place in table.positions(name)])
     table = selected(table, where)
     if hidden := [str(number) for number in table.numbers if number in raw.hidden]:
         table.notes.append(

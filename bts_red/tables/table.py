@@ -56,6 +56,7 @@ class Table:
         decimal: The decimal mark, if the user gave it.
         read_as: What the user's own markers stand for, by their folded text.
         scored: The columns in which words such as pass and fail were read as 1 and 0.
+        is_of_plates: Whether it was put together from a reader's file and a map of the wells.
     """
 
     source: str
@@ -68,6 +69,7 @@ class Table:
     delimiter: str | None = None
     read_as: Mapping[str, float] = field(default_factory=dict)
     scored: set[str] = field(default_factory=set)
+    is_of_plates: bool = False
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, source: str = "frame") -> Table:
@@ -81,10 +83,6 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
-
-    @property
-    def is_of_grids(self) -> bool:
-        return len(self) > 0 and isinstance(self.numbers[0], Origin)
 
     def has(self, name: str) -> bool:
         return bool(find(name, self.header))

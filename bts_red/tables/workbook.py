@@ -26,9 +26,16 @@ UNCOMPUTED = "a formula with no saved result (open the file in a spreadsheet pro
 
 
 def read_workbook(
-    path: Path, content: bytes, names: Sequence[str] | None, sheet: str | None
+    path: Path,
+    content: bytes,
+    names: Sequence[str] | None,
+    sheet: str | None,
+    headers_only: bool = False,
 ) -> list[Sheet]:
-    """The `sheet`, or the one that has the columns `names`. With neither, all of them."""
+    """The `sheet`, or the one that has the columns `names`. With neither, all of them.
+
+    With `headers_only`, each has just the rows among which its header must be.
+    """
     from openpyxl import load_workbook
 
     @cache
@@ -53,6 +60,10 @@ def read_workbook(
                 titles = [_choose_sheet(path, book, names or (), sheet)]
             sheets, room = [], MAX_CELLS
             for title in titles:
+                if headers_only:
+                    book[title].reset_dimensions()
+                    sheets.append(Sheet(title, list(islice(book[title].values, HEADER_ROWS))))
+                    continue
                 rows, formulas = _read_cells(path, book[title], "f", room)
                 if formulas:
                     rows, plain = _read_cells(path, open_book(data_only=True)[title], "n", room)
