@@ -24,7 +24,6 @@ from bts_red.tables.reading import read_table, selected
 from bts_red.tables.sheet import TableError
 from bts_red.tables.stacking import factor_of_headers, stacked, unused_results
 from bts_red.tables.table import Table
-from bts_red.tables.unused import without_unused
 from bts_red.tables.well_lists import beside_layout, named_readings, read_well_list
 
 
@@ -142,10 +141,9 @@ def list_with_layout(
     mapped = [name for name in factors if not wells.has(name)] or factors
     plan = read_layout(layout, mapped, [n for n in (*others, *values[1:]) if fold(n) != "well"])
     plan.read_as = wells.read_as
-    plan = without_unused(plan, mapped)
     wanted = [name for name in values if not plan.has(name) or name == values[0]]
     wells = named_readings(wells, wanted, [*factors, *others])
-    return beside_layout(wells, plan, wanted, repeats or len(mapped) < len(factors))
+    return beside_layout(wells, plan, mapped, wanted, repeats or len(mapped) < len(factors))
 
 
 def table_with_layout(

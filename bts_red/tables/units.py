@@ -1,12 +1,13 @@
 """Several readings of one pot or run, as one replicate."""
 
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from bts_red._words import counted
-from bts_red.tables.cells import find, fold, label, parse_number
+from bts_red.tables.cells import ERROR, MISSING, find, fold, label, parse_number
 from bts_red.tables.markers import bounded
 from bts_red.tables.names import as_option
 from bts_red.tables.table import Table
@@ -34,9 +35,7 @@ def merge_units(
         block: The column of blocks, if there is one.
     """
     noun = unit[-1]
-    for name in (name for name in unit if not find(name, factors)):
-        table.require(name, np.array([not label(cell) for cell in table.cells(name)]))
-    names = list(zip(*(map(label, table.cells(name)) for name in unit)))
+    names = list(zip(*(_unit_names(table, name, factors) for name in unit)))
     conditions = _keys(table, factors)
     candidates = dict.fromkeys(filter(None, (block, "plate", "round")))
     outer = [name for name in candidates if len(table.positions(name)) == 1]
@@ -65,6 +64,18 @@ def merge_units(
         f"Averaged {counted(len(table), 'row')} into one for each {noun}{scope}: {len(units)}."
     )
     return merged
+
+
+def _unit_names(table: Table, column: str, factors: Sequence[str]) -> list[Hashable]:
+    """Each row's part of its unit's name. Unlike numbers, the names 1.1 and 1.10 differ."""
+    if find(column, factors):
+        return list(_keys(table, [column]))
+    texts = [unicodedata.normalize("NFKC", label(cell)) for cell in table.cells(column)]
+    table.require(column, np.array([not text for text in texts]))
+    for text in dict.fromkeys(texts):
+        if fold(text) in MISSING or ERROR.fullmatch(text):
+            table.note(f"warning: {text!r} in {column!r} was taken as the name of a unit.")
+    return list(texts)
 
 
 def _keys(table: Table, names: Sequence[str]) -> list[Key]:

@@ -13,6 +13,7 @@ from bts_red.tables.reading import read_table
 from bts_red.tables.sheet import TableError
 from bts_red.tables.stacking import unused_results
 from bts_red.tables.table import Origin, Table
+from bts_red.tables.unused import unused_rows
 from bts_red.tables.wells import Place, parse_well, place_in, well_name
 
 # The headers under which readers give the well, in the order in which they are tried.
@@ -68,12 +69,15 @@ def named_readings(table: Table, values: Sequence[str], others: Sequence[str]) -
     return replace(table, header=header)
 
 
-def beside_layout(table: Table, layout: Table, values: Sequence[str], repeats: bool) -> Table:
+def beside_layout(
+    table: Table, layout: Table, factors: Sequence[str], values: Sequence[str], repeats: bool
+) -> Table:
     """The rows of a list of wells, each with what the map says of its well.
 
     Args:
         table: The reader's list.
-        layout: The map of the wells that are in use. If it names no plates, it serves for each.
+        layout: The map of the wells. If it names no plates, it serves for each.
+        factors: The map's factors. A well that has none of them is not in use.
         values: The list's columns of results.
         repeats: Whether a well may have several rows, which are averaged later.
     """
@@ -92,7 +96,11 @@ def beside_layout(table: Table, layout: Table, values: Sequence[str], repeats: b
     cells = zip(*(table.cells(name) for name in values))
     read = {seat for seat, own in zip(seats, cells) if any(map(label, own))}
     table.notes[:0] = layout.notes
-    _check_fit(table, layout, sorted(read - set(mapped)), sorted(set(mapped) - read))
+    unknown, unused = read - set(mapped), set(unused_rows(layout, factors))
+    mapped = {seat: row for seat, row in mapped.items() if row not in unused}
+    spare, empty = sorted(read - set(mapped)), sorted(set(mapped) - read)
+    _refuse_misfit(table, layout, sorted(unknown), empty)
+    _note_unmatched(table, layout, spare, empty)
 
     # The map has the last word on what is in a well, but not on the results.
     added = [j for j, n in enumerate(layout.header) if n and not find(n, ["well", *values])]
@@ -172,14 +180,19 @@ def _same_plate(text: str, known: Sequence[str]) -> str | None:
     return hits[0] if len(hits) == 1 else None
 
 
-def _check_fit(table: Table, layout: Table, spare: list[Seat], empty: list[Seat]) -> None:
-    """Note the values in `spare` wells and the `empty` wells, and refuse a plate that has both."""
-    for plate, place in spare:
+def _refuse_misfit(table: Table, layout: Table, unknown: list[Seat], empty: list[Seat]) -> None:
+    """Refuse a plate that has both `empty` wells and values in wells `unknown` to the layout."""
+    for plate, place in unknown:
         for other in (other for name, other in empty if name == plate):
             raise TableError(
                 f"{table.source}: well {well_name(other)} has no value, yet {well_name(place)}, "
-                f"which is not in use, has one. This list does not fit {layout.source}."
+                f"which is not in use, has one. This list does not fit {layout.source}. If it "
+                "does, write NA for a well that failed, or TBD for one that is still to come."
             )
+
+
+def _note_unmatched(table: Table, layout: Table, spare: list[Seat], empty: list[Seat]) -> None:
+    """Name the `spare` wells, whose values are left out, and the `empty` ones."""
     if spare:
         table.note(
             f"left out {counted(len(spare), 'value')} in wells that are not in use in "

@@ -189,6 +189,12 @@ def test_a_lists_plates_are_matched_to_the_layouts_and_are_blocks():
     assert rows("inspect r.csv --layout map.csv --factors kind") == [["b", 2, 3], ["a", 2, 2]]
 
 
+def test_a_reading_of_a_well_that_the_layout_leaves_blank_is_no_sign_of_a_misfit():
+    write("well,kind / A1,a / A2,b / A3,", "map.csv")
+    write("well,od / A1,1 / A2, / A3,0.01")
+    assert "no value for 1 well" in run("inspect r.csv --layout map.csv --factors kind").stderr
+
+
 def test_several_readings_of_a_well_are_chosen_or_averaged():
     write("well,kind / A1,a / A2,b", "map.csv")
     write("well,hour,od / A1,1,1 / A2,1,2 / A1,2,3 / A2,2,6")
@@ -249,6 +255,12 @@ def test_pots_that_are_numbered_within_each_treatment_are_distinct():
     assert "for each pot within each condition: 7" in run(line).stderr
     init(KINDS)
     assert "7 added" in run("tell c.db r.csv --unit pot").stderr
+
+
+def test_a_units_name_may_have_full_width_digits_and_gets_a_warning_if_it_is_missing():
+    write("trt,pot,y / a,1,1 / a,１,2 / a,1.1,3 / a,1.10,4 / a,NA,5")
+    line = "inspect r.csv --factors trt --response y --unit pot"
+    assert table(line)["n"].item() == 4 and "'NA' in 'pot'" in run(line).stderr
 
 
 def test_nested_pots_are_distinct_in_each_block_too():
