@@ -24,6 +24,7 @@ from bts_red.tables.table import Table
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%°²³^].*|[a-zµμ]{1,3}|units?|(.* )?[a-zµμ]{1,3} ?[-–−]\d.*", re.I
 )
+_FOOTNOTE = re.compile(r"([*†‡#]+|(notes?|source):) ?[^\W\d].* .+")
 _LETTERS = re.compile("[A-Z]{1,2}")
 
 
@@ -186,8 +187,12 @@ def _is_units_row(table: Table, values: list[int]) -> bool:
 
 def _is_footnote(table: Table, values: list[int]) -> bool:
     filled = [(j, cell) for j, cell in enumerate(table.rows[-1]) if label(cell)]
-    if len(filled) != 1 or filled[0][0] != 0 or 0 in values or looks_numeric(filled[0][1]):
+    if len(filled) != 1 or filled[0][0] != 0 or looks_numeric(filled[0][1]):
         return False
+    if 0 in values:  # Other text under results could be a remark that stands for one.
+        text = fold(filled[0][1])
+        known = text in table.read_as or text in map(fold, table.missing)
+        return not known and _FOOTNOTE.fullmatch(text) is not None
     above = [row[0] for row in table.rows[:-1] if row]
     prose = " " in label(filled[0][1]) or not label(filled[0][1])[0].isalnum()
     return prose and len(table.header) > 1 and not find(filled[0][1], above)

@@ -15,6 +15,7 @@ _SIGNIFICANCE_OF_LEVELS = 0.05
 # What stands before the number of a replicate, or of the block that it was in.
 _REPLICATE = re.compile(
     r"r|rep|repl|replicate|repeat|run|trial|sample|plant|pot|plot|plate|block|well|seed|fold"
+    r"|y|value|result|reading|measurement"
 )
 
 
@@ -73,6 +74,10 @@ def _differ_by_column(values: np.ndarray, named_as_levels: bool) -> bool:
             if named_as_levels and between > 0:
                 return True
             continue
+        # If each row has a best level of its own, the columns' means can be equal. The cells of a
+        # row then differ more than the rows do.
+        if named_as_levels and within > columns * scaled.mean(1).var(ddof=1):
+            return True
         chance = fdtrc(columns - 1, freedom, between / within)
         # Many rows make a slight shift significant, so its variance must also exceed the noise's.
         large = (between - within) / rows > within

@@ -79,7 +79,8 @@ def unused_results(table: Table, used: Sequence[str]) -> list[str]:
     def holds_results(place: int) -> bool:
         cells = [row[place] for row in table.rows if place < len(row)]
         cells = [c for c in cells if fold(c) not in MISSING and not table.is_pending(c)]
-        return bool(cells) and all(map(looks_like_result, cells))
+        # The table may still have its row of units and its footnotes.
+        return 2 * sum(map(looks_like_result, cells)) >= len(cells) > 0
 
     names = [
         name

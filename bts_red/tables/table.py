@@ -288,6 +288,7 @@ class Table:
         if row and absent[row:].all():
             apart = is_number(self.numbers[row]) and self.numbers[row] != self.numbers[row - 1] + 1
             causes = [summary] if apart else [summary, merged]
+        causes += ["If the well is not in use, remove its row."] * self.has("well")
         raise self.error(row, name, " ".join(["the value is missing.", *causes]))
 
     def _parse(

@@ -52,6 +52,13 @@ def test_the_error_for_a_column_for_each_treatment_names_the_option(line):
     assert "--stack" in run("inspect r.csv --response ctrl,low,high", 2).stderr
 
 
+def test_columns_for_treatments_may_have_a_title_units_and_a_footnote():
+    write("Trial 3 / ctrl,low (5 mM) / g,g / 1,2 / 3,4 / * weighed by hand")
+    said = run("inspect r.csv --factors trt --response y", 1).stderr
+    assert "with --stack 'ctrl,low (5 mM)'." in said
+    assert table("inspect r.csv --stack 'ctrl,low (5 mM)'")["mean"].tolist() == [2, 3]
+
+
 def test_headers_give_a_campaign_its_numbers():
     write(LEVELS)
     init('strain = {categories = ["a", "b", "c"]}', "pH = {low = 5, high = 9}")
@@ -83,7 +90,13 @@ def test_columns_that_cannot_be_stacked_are_refused_with_the_cause(lines, more, 
 
 
 @pytest.mark.parametrize(
-    "lines", [LEVELS, "strain,pH6,pH7,pH8 / a,1.0,3.1,2.2 / b,4.2,6.0,4.9", LEVELS + " / d,5,,6"]
+    "lines",
+    [
+        LEVELS,
+        "strain,pH6,pH7,pH8 / a,1.0,3.1,2.2 / b,4.2,6.0,4.9",
+        LEVELS + " / d,5,,6",
+        "strain,pH6,pH7,pH8 / a,1,8,2 / b,9,2,2 / c,2,3,9",
+    ],
 )
 def test_levels_that_are_pooled_as_replicates_get_a_warning(lines):
     write(lines)
