@@ -158,11 +158,24 @@ def scaled_plates(rng: Generator) -> Sample:
     return replace(sample, y=sample.y * rng.lognormal(-0.045, 0.3, 6)[plate], block=plate)
 
 
+def whole_plots(rng: Generator) -> Sample:
+    """Three to five rounds that shift, each at its own setting of the first input.
+
+    In half of the data sets that input has next to no effect. The second varies within rounds.
+    """
+    rounds = int(rng.integers(3, 6))
+    block, within = np.arange(rounds).repeat(12), np.tile(np.linspace(0, 1, 4).repeat(3), rounds)
+    X = np.column_stack([rng.random(rounds)[block], within])
+    f = rng.choice([0.01, 2]) * rng.normal() * X[:, 0] - 2 * (within - rng.random()) ** 2
+    y = f + rng.normal(0, rng.uniform(0.2, 1.2), rounds)[block]
+    return Sample(X, f, rng.normal(y, 0.2), block=block)
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
         *(normal, uneven_noise, unreplicated, few_repeats, many_inputs, edge, categories),
         *(heavy_tails, skewed_noise, lognormal, durations, counts, successes, percentages),
-        *(typos, crashes, divergence, few_plates, interaction, scaled_plates),
+        *(typos, crashes, divergence, few_plates, interaction, scaled_plates, whole_plots),
     )
 }
