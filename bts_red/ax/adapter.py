@@ -88,8 +88,9 @@ class ReplicateAdapter(PredictingAdapter):
         study = self._objective
         conditions = [*compress(study.tested, study.encoding.allows(study.tested))]
         conditions += study.encoding.survey(seed=0)
+        standing = study.standing(omega=1.0)
         means, sds = score_moments(
-            study.beliefs, study.goal(1.0), study.encoding.encode(conditions)
+            standing.beliefs, standing.goal, study.encoding.encode(conditions)
         )
         order = means[0].argsort(descending=True).cpu().numpy()
         chance = torch.special.ndtr(means[1:] / sds[1:]).prod(0).cpu().numpy()[order]

@@ -78,7 +78,10 @@ class Answer(NamedTuple):
         conditions = list(
             dict.fromkeys(study.space.holding(c, held) for c in encoding.decode(torch.cat(picks)))
         )
-        standing = Standing.of(study.beliefs, goal, criterion, X=encoding.encode(conditions))
+        X, beliefs = encoding.encode(conditions), study.beliefs
+        if _is_extrapolation(study, held):  # Such conditions count as having no measurement.
+            beliefs = replace(beliefs, X=torch.cat([beliefs.X, X]))
+        standing = Standing.of(beliefs, goal, criterion, X=X)
         return cls(study, standing, conditions, held, tested=False, criterion=criterion)
 
     @property
@@ -211,6 +214,18 @@ class Answer(NamedTuple):
     def _frame(self, rows: np.ndarray, interval: float | None, **first: np.ndarray) -> pd.DataFrame:
         frame = self.study.space.frame([self.conditions[row] for row in rows])
         return with_columns(frame, first | self.columns(rows, interval))
+
+
+def _is_extrapolation(study: Study, held: Mapping[str, Any]) -> bool:
+    """Whether a `held` value is a category that was never tested, or outside the tested range."""
+    for j, factor in enumerate(study.space.factors):
+        if factor.name in held:
+            value = factor.number(held[factor.name])
+            tested = [factor.number(c[j]) for c in study.tested if c[j] is not None]
+            between = factor.is_numeric and tested and min(tested) < value < max(tested)
+            if not (between or value in tested):
+                return True
+    return False
 
 
 @no_grad()

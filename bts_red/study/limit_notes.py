@@ -64,7 +64,7 @@ def settling_notes(answer: Answer) -> Iterator[str]:
         chances = np.where(standing.allowed, standing.feasibility, 0.0)
         rows = dict.fromkeys([int(standing.chosen[0]), int(chances.argmax())])
         hopeful = [row for row in rows if chances[row] >= _RULED_OUT]
-        yield from (_what_would_settle(answer, row) for row in hopeful)
+        yield from dict.fromkeys(_what_would_settle(answer, row) for row in hopeful)
         if not hopeful:
             yield _out_of_reach(answer)
 
@@ -90,8 +90,8 @@ def _what_would_settle(answer: Answer, row: int) -> str:
         own, j = trusted_results(study, name, answer.conditions[row]), study.responses.index(name)
         if any_censored(own) and (kind == "max_sd" or all(side_of(o.mean) for o in own)):
             return (
-                f"More runs will not settle {question} while {name} lies past what can be "
-                "measured there. Measure it on another scale."
+                f"More runs will not settle whether the limits are met while {name} lies past "
+                "what can be measured. Measure it on another scale."
             )
         worth = effective_runs(standing.estimates, j, row, of_sd=kind == "max_sd")
         more = runs_to_settle(margin, needed, worth) if math.isfinite(worth) else math.inf

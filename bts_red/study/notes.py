@@ -12,7 +12,8 @@ from bts_red.models.likelihood.links import Exponential
 from bts_red.study.adjustments import adjustment_notes
 from bts_red.study.answer_notes import answer_notes
 from bts_red.study.answers import NOTABLE_RISK, Answer, block_shifts, wild_values
-from bts_red.study.observed import is_constant, trusted_results
+from bts_red.study.gap_notes import gap_notes
+from bts_red.study.observed import any_censored, is_constant, trusted_results
 from bts_red.study.range_notes import range_notes
 from bts_red.study.results import Observation
 from bts_red.study.study import Study
@@ -42,7 +43,7 @@ def data_notes(study: Study, widen: str = WIDEN, answer: Answer | None = None) -
             *_wild(study),
             *study.remarks,
             *_constant(study),
-            *_censored(study),
+            *gap_notes(study),
             *_shifts(study),
             *adjustment_notes(study),
             *_recurring(study),
@@ -54,31 +55,13 @@ def data_notes(study: Study, widen: str = WIDEN, answer: Answer | None = None) -
 
 def _constant(study: Study) -> Iterator[str]:
     for name in study.responses:
-        if is_constant(study, name):
-            rows = trusted_results(study, name)
+        if is_constant(study, name) and not any_censored(rows := trusted_results(study, name)):
             trusted = "trusted " * (len(rows) < len(study.results(name)))
             yield (
                 f"{name} has not varied: it is {show(rows[0].mean)} in all "
                 f"{sum(o.n for o in rows):,} {trusted}runs. Check that it is the right column and "
                 "that the measurement can show a difference, or try conditions further apart."
             )
-
-
-def _censored(study: Study) -> Iterator[str]:
-    for name in study.responses:
-        for side, word in ((-1, "below"), (1, "above")):
-            rows = [o for o in study.results(name) if side_of(o.mean) == side]
-            if not rows:
-                continue
-            best = study.tested[study.standing().chosen[0]]
-            own = {side_of(o.mean) for o in study.results(name) if o.condition == best}
-            yield (
-                f"{name} has {counted(len(rows), 'value')} known only to lie {word} a limit, "
-                "and counted as such."
-            ) + (
-                " All of the best condition's are, so its estimate is a guess from its neighbours. "
-                "To tell such conditions apart, measure on another scale."
-            ) * (own == {side})
 
 
 def _wild(study: Study) -> Iterator[str]:

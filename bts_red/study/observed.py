@@ -1,7 +1,7 @@
 """What the results themselves show, to be set beside the model's estimates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -48,3 +48,19 @@ def sample_sd(rows: Sequence[Observation]) -> float:
     between = sum(o.n * (o.mean - mean) ** 2 for o in rows)
     within = sum((o.n - 1) * o.var for o in rows if o.n > 1)
     return math.sqrt((between + within) / (runs - 1))
+
+
+def is_confounded(
+    rows: Sequence[Observation], places: Sequence[int], group: Callable[[Observation], Hashable]
+) -> bool:
+    """Whether each group of runs has one setting of some factors, which no other group has.
+
+    Args:
+        rows: The results of one response.
+        places: The positions of those factors in a condition.
+        group: Gives a result's round or block.
+    """
+    pairs = {(group(o), tuple(o.condition[j] for j in places)) for o in rows}
+    groups, settings = (len({pair[side] for pair in pairs}) for side in (0, 1))
+    # If every group is a single run, its shift is just more noise.
+    return 1 < groups == settings == len(pairs) < sum(o.n for o in rows)

@@ -19,8 +19,11 @@ from bts_red.planning.budget import Budget
 from bts_red.planning.initial import plan_initial_round
 from bts_red.planning.rounds import plan_round
 from bts_red.planning.thompson import maximize_paths
+from bts_red.study.observed import is_confounded
 from bts_red.study.results import Carry, Plan, Request
 from bts_red.study.study import Study
+
+_SETTINGS_BEFORE_REPEAT = 3  # the fewest that can show a peak
 
 
 def plan(
@@ -99,9 +102,12 @@ def _initial(
 def _lead(
     study: Study, number: int, pending: Sequence[Condition], held: Mapping[str, Any], confirm: bool
 ) -> Condition:
-    """The condition whose values the `per_round` factors take: the round's first Thompson pick."""
+    """The condition whose values the `per_round` factors take: the round's first Thompson pick.
+
+    It is the best tested condition instead if the round is to confirm it, or to repeat a setting.
+    """
     encoding = study.encoding
-    if confirm:
+    if confirm or _needs_repeat(study, pending, held):
         return study.tested[study.standing(fixed=held).chosen[0]]
     if not _has_model(study):
         budget = with_cost(study, study.options.allocator)
@@ -111,6 +117,25 @@ def _lead(
     return encoding.decode(
         maximize_paths(beliefs, encoding.domain(held), study.goal(), 1, stream, None)
     )[0]
+
+
+def _needs_repeat(study: Study, pending: Sequence[Condition], held: Mapping[str, Any]) -> bool:
+    """Whether the `per_round` factors have had several settings, and each in one round only.
+
+    As in any split-plot design, only a setting that is run again shows how much rounds differ.
+    """
+    places = [study.space.names.index(name) for name in study.options.per_round]
+    rows = study.results(study.targets.main)
+    tried, coming = (
+        {tuple(condition[j] for j in places) for condition in conditions}
+        for conditions in ([o.condition for o in rows], pending)
+    )
+    return (
+        len(tried) >= _SETTINGS_BEFORE_REPEAT
+        and not tried & coming
+        and is_confounded(rows, places, lambda o: o.round)
+        and bool(study.encoding.allows([o.condition for o in rows], held).any())
+    )
 
 
 def _search(

@@ -61,6 +61,13 @@ class Study:
         return Study(self.design, earlier, self.encoding.device)
 
     def belief(self, name: str) -> Belief:
+        """One response's posterior as the answers read it, allowing for what was not measured."""
+        fitted = self._fitted(name)
+        if name in self.targets.limits and set(self.targets.objectives) & set(self.responses):
+            return self.standing().beliefs.each[self.responses.index(name)]
+        return fitted
+
+    def _fitted(self, name: str) -> Belief:
         if not self.results(name):
             of = f" for {name!r}" if self.responses else ""
             raise InputError(f"There is no successful result{of} yet, so nothing can be estimated.")
@@ -71,8 +78,8 @@ class Study:
     @cached_property
     def beliefs(self) -> Beliefs:
         if not set(self.targets.objectives) & set(self.responses):
-            self.belief(self.targets.main)
-        return Beliefs.of(*map(self.belief, self.responses))
+            self._fitted(self.targets.main)
+        return Beliefs.of(*map(self._fitted, self.responses))
 
     @cached_property
     def tested(self) -> list[Condition]:

@@ -10,11 +10,28 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from bts_red.models.learning.evidence import Evidence
+from bts_red.models.learning.linearized import Scaling
+from bts_red.models.learning.state import Working
 from bts_red.models.learning.sweep import Sweep
+from bts_red.models.likelihood.family import Family
 
 _STEPS = 6  # in each sweep
 _PACE = 0.7  # all stand-ins move at once, and replicates would overshoot together
 _SURE = -30.0, 4.0  # sds beyond the limit, outside which a stand-in no longer changes
+
+
+def with_first_stand_ins(evidence: Evidence, family: Family, working: Working) -> Working:
+    """Start from the stand-ins that a prior centred on the limit would give.
+
+    Stand-ins that began as exact values would all agree, and the first fit would find no noise.
+    """
+    if (side := evidence.runs.side) is None:
+        return working
+    sums, _ = evidence.cells(working.trust, family)
+    sd = Scaling.of(evidence, family, working.trust, sums).scale
+    beyond, vagueness = math.sqrt(math.pi / 2) * sd, (math.pi / 2 - 1) * sd**2
+    return working._replace(beyond=side * beyond, vagueness=side.abs() * vagueness)
 
 
 def next_stand_ins(sweep: Sweep) -> tuple[Tensor, Tensor]:

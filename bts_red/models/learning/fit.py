@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from bts_red._device import fetch
 from bts_red._threads import serial_host
@@ -12,6 +13,7 @@ from bts_red.models.belief import Belief, Fitted
 from bts_red.models.effects.shifts import Adjustment, Shifts, adjustments
 from bts_red.models.gp.gaps import Gaps
 from bts_red.models.gp.priors import MIN_NOISE
+from bts_red.models.learning.censoring import with_first_stand_ins
 from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.noise import Effort
 from bts_red.models.learning.residuals import next_working
@@ -21,6 +23,7 @@ from bts_red.models.learning.surprise import judge_rows
 from bts_red.models.learning.sweep import Sweep
 from bts_red.models.likelihood.accidents import first_trust
 from bts_red.models.likelihood.detection import DetectionRange
+from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.links import Exponential, Link
 from bts_red.models.likelihood.rates import Failures
 from bts_red.models.likelihood.recurring import learn_recurring
@@ -50,7 +53,7 @@ def learn(
     judge = setup.robust and not evidence.exact and len(runs.row) >= _FEWEST_JUDGED
     trust = first_trust(evidence.levelled, evidence.step) if judge else torch.ones_like(runs.sums.n)
     family = evidence.family(trust)
-    working, last, began = evidence.first_working(trust, family), None, 0
+    working, last, began = _first_working(evidence, trust, family), None, 0
     for number in range(_MAX_SWEEPS):
         effort = Effort.FIRST if last is None else Effort.NEXT
         sweep = Sweep.run(evidence, family, working, start, effort, keep_kernel)
@@ -69,7 +72,7 @@ def learn(
             if chosen.link != family.link and _is_rescaled(chosen.link, family.link):
                 family, working = chosen, _relinked(working, family.link, chosen.link)
             elif chosen.link != family.link:
-                family, working = chosen, evidence.first_working(working.trust, chosen)
+                family, working = chosen, _first_working(evidence, working.trust, chosen)
                 last, began = None, number + 1
     kept = sweep.working._replace(trust=sweep.working.trust[runs.order])
     settled = Settled(family, kept, runs.sums.mean[runs.order], setup.code)
@@ -84,6 +87,10 @@ def recall(setup: Setup, data: ReplicateData, learned: Learned) -> Belief:
         return learn(setup, data, learned, keep_kernel=_plausible(learned) is learned)[0]
     assert learned.settled is not None
     return _belief(Sweep.run(evidence, learned.settled.family, working, learned, Effort.NONE), data)
+
+
+def _first_working(evidence: Evidence, trust: Tensor, family: Family) -> Working:
+    return with_first_stand_ins(evidence, family, evidence.first_working(trust, family))
 
 
 def _plausible(learned: Learned) -> Learned:

@@ -103,12 +103,13 @@ def fit_noise(
     power = fit_power(family, log_size, working.squares * worth, dof, _LEVEL_NOISE)
     power = torch.ones_like(power) if evidence.counts_trials else power
     shape = (power * log_size).exp()
-    squares, dof = (
-        total(column, runs.condition, len(runs.X))
-        for column in (working.squares * worth / shape, dof)
+    squares, guess = (
+        working.squares * worth / shape,
+        _FIRST_NOISE * (cells.slope**2 / shape).median(),
     )
-    guess = _FIRST_NOISE * (cells.slope**2 / shape).median()
-    host = fetch(power=power, squares=squares.sum(), dof=dof.sum(), guess=guess)
+    measured = 1.0 if runs.side is None else runs.side == 0  # Censored runs alone give no scale.
+    host = fetch(power=power, squares=(squares * measured).sum(), dof=dof.sum(), guess=guess)
+    squares, dof = (total(column, runs.condition, len(runs.X)) for column in (squares, dof))
     typical = float(host.squares / host.dof if host.squares > 0 else host.guess)
     ratio = ((squares + 1e-6 * typical) / (dof + 1e-6) / typical).clamp_min(1e-8)
     dispersion = Dispersion(setup, evidence.U, ratio, dof + 1e-6, typical)
