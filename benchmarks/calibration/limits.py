@@ -17,7 +17,7 @@ SURE = 0.95  # the chance from which a limit is claimed to hold
 
 @dataclass(frozen=True)
 class Limited:
-    """A row for each run at `X`, with an objective `y` and a response `z` that has an upper `limit`.
+    """A row for each run at `X`, with an objective `y` and a response `z` under an upper `limit`.
 
     Attributes:
         z: NaN where it was not measured.
