@@ -138,9 +138,9 @@ def test_the_benchmark_of_spaces_measures_from_the_true_top(task, method):
 
 
 def test_the_calibration_benchmark_prints_a_row_for_each_kind():
-    arguments = ["--kind", "typos", "--kind", "counts", "--seeds", "2", "--workers", "1"]
+    arguments = ["--kind", "typos", "--kind", "saturated", "--seeds", "2", "--workers", "1"]
     lines = run_python("-m", "benchmarks.calibration", *arguments, cwd=ROOT).stdout.splitlines()
-    assert [line.split("|")[1].strip() for line in lines[2:]] == ["typos", "counts"]
+    assert [line.split("|")[1].strip() for line in lines[2::4]] == ["typos", "saturated"]
     assert "holds" in lines[0]
 
 

@@ -51,10 +51,13 @@ def test_the_posterior_with_values_past_a_limit_is_that_of_importance_sampling()
     draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 200_000, tol=1e-4)
     weights = torch.special.ndtr((tensor(draws)[:, 8:][:, over] - limit) / 0.3).prod(1)
     weights, draws = weights / weights.sum(), tensor(draws[:, :8])
-    expected, posterior = weights @ draws, model.posterior(query)
-    assert_close(posterior.mean[:, 0], expected, atol=0.04, rtol=0)
+    expected, (found, variance) = weights @ draws, gp.moments(query)
+    assert_close(found, expected, atol=0.04, rtol=0)
     spread = (weights @ (draws - expected) ** 2).sqrt()
-    assert_close(posterior.variance[:, 0].sqrt(), spread, atol=0, rtol=0.15)
+    assert_close(variance.sqrt(), spread, atol=0, rtol=0.15)
+    # How far past the limit a mean lies is more in doubt than the GP alone would say.
+    widening = model.posterior(query).variance[:, 0] / variance
+    assert widening[found.argmax()] > 2 and widening[found.argmin()] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("side", [-1, 1])

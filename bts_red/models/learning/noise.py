@@ -100,7 +100,8 @@ def fit_noise(
 
     worth = working.worth * family.off_the_bound(cells.mean)
     dof, log_size = working.dof * worth, family.link.size(cells.mean).log()
-    power = fit_power(family, log_size, working.squares * worth, dof, _LEVEL_NOISE)
+    level_chance = 0.0 if family.jump else _LEVEL_NOISE  # Runs on a bound have no noise.
+    power = fit_power(family, log_size, working.squares * worth, dof, level_chance)
     power = torch.ones_like(power) if evidence.counts_trials else power
     shape = (power * log_size).exp()
     squares, guess = (
