@@ -13,10 +13,18 @@ from bts_red.sampling.goal import Goal
 _CONTENDERS = 400
 _DRAWS, _FRONT_DRAWS = 4000, 500
 _REACH = 3.0  # standard errors, by which the contenders are chosen
+# Student's t with 4 degrees of freedom is the usual robust choice (Lange, Little and Taylor, 1989).
+# At a normal's variance it also has a normal's 95% interval, so only the far tails change.
+_DEGREES_OF_FREEDOM = 4
 
 
-def chances_of_best(beliefs: Beliefs, goal: Goal, X: Tensor, rows: np.ndarray) -> np.ndarray:
-    """For these `rows` of `X`, the share of the draws that meet the limits in which each wins."""
+def chances_of_best(
+    beliefs: Beliefs, goal: Goal, X: Tensor, rows: np.ndarray, leader: int
+) -> np.ndarray:
+    """For these `rows` of `X`, the share of the draws that meet the limits in which each wins.
+
+    `leader` is the row of `X` that is recommended.
+    """
     k, rng = goal.num_objectives, np.random.default_rng(0)
     points, num = X[torch.from_numpy(rows).to(X.device)], _DRAWS if k == 1 else _FRONT_DRAWS
     draws = [
@@ -26,6 +34,8 @@ def chances_of_best(beliefs: Beliefs, goal: Goal, X: Tensor, rows: np.ndarray) -
     means, variances = zip(*draws)
     scores = np.tensordot(goal.matrix, torch.stack([*means, *variances]).numpy(), 1)
     scores += goal.bend(torch.stack(means, -1).to(X.device), points.double()).cpu().numpy()
+    if k == 1 and all(beliefs.each[j].robust for j in goal.needed):
+        scores[0] = _with_heavy_tails(scores[0], int((rows == leader).argmax()), rng)
     feasible = (scores[k:] + goal.offset[k:, None, None] >= 0).all(0)
     wanted = feasible & goal.is_of_interest(scores[:k])
     values = np.where(wanted, scores[:k], -np.inf)
@@ -37,6 +47,17 @@ def chances_of_best(beliefs: Beliefs, goal: Goal, X: Tensor, rows: np.ndarray) -
     chances = np.zeros(len(X))
     chances[rows] = (wins * wanted).sum(0) / feasible.sum(0).clip(1)
     return chances
+
+
+def _with_heavy_tails(draws: np.ndarray, leader: int, rng: np.random.Generator) -> np.ndarray:
+    """The `draws x m` scores, with the error of each one's lead over the `leader` made Student's t.
+
+    Which of many conditions is the best turns on the rare large errors. In a search, a GP with
+    fitted hyperparameters makes more of those than a normal distribution allows.
+    """
+    leads = draws - draws[:, [leader]]
+    scales = np.sqrt((_DEGREES_OF_FREEDOM - 2) / rng.chisquare(_DEGREES_OF_FREEDOM, draws.shape))
+    return np.asarray(draws + (scales - 1) * (leads - leads.mean(0)))
 
 
 def contenders(

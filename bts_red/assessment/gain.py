@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from bts_red._device import fetch
 from bts_red._modes import no_grad
@@ -12,6 +13,7 @@ from bts_red._random import Stream
 from bts_red.assessment.standing import Standing
 from bts_red.domains.choices import Choices
 from bts_red.domains.domain import Domain
+from bts_red.models.gp.exact import ExactPosterior
 from bts_red.sampling.fallback import NoPathsError
 from bts_red.sampling.front import Frame
 from bts_red.sampling.objective import ObjectivePaths
@@ -39,13 +41,17 @@ def potential_gain(standing: Standing, domain: Domain, seed: int | None) -> floa
     chosen = standing.points(standing.chosen).double()
     try:
         paths = ObjectivePaths(beliefs, goal, _PATHS, stream)
-        tops = domain.maximize(paths, beliefs.X, stream)
+        tops, on_range = domain.maximize(paths, beliefs.X, stream), not domain.is_listed
     except NoPathsError:
         paths = ObjectivePaths(beliefs, goal, _PATHS, stream, draw_jointly)
-        tops = domain.sample(1024, stream)
+        tops, on_range = domain.sample(1024, stream), False
     leaders = standing.order[:64]
     others = torch.cat([tops, standing.points(leaders[standing.allowed[leaders]]).double()])
-    scores = fetch(all=torch.stack(paths.scores(torch.cat([chosen, others]), rough=True))).all
+    X = torch.cat([chosen, others])
+    scores = fetch(all=torch.stack(paths.scores(X, rough=True))).all
+    if on_range:
+        own = scores[:k] - fetch(all=torch.stack(paths.scores(X)[:k])).all
+        scores[:k] -= (1 - _detectable(standing, chosen)) * (own - own.mean(1, keepdims=True))
     unit = np.ones(1) if k == 1 else Frame.around(standing.scores, goal).extent
     ours, theirs = np.split(scores[:k] / unit[:, None, None], [len(chosen)], axis=2)
     lead = np.full(theirs.shape[1:], np.inf)
@@ -53,3 +59,17 @@ def potential_gain(standing: Standing, domain: Domain, seed: int | None) -> floa
         lead = np.minimum(lead, (theirs - ours[..., column, None]).max(0))
     lead[(scores[k:, :, len(chosen) :] < 0).any(0)] = 0
     return float(np.quantile(lead.max(1).clip(0), _QUANTILE))
+
+
+def _detectable(standing: Standing, X: Tensor) -> float:
+    """The correlation between a condition's own effect and what one run shows of it, at `m x d` X.
+
+    A range has endlessly many conditions, each with its own effect (the kernel's nugget), so the
+    best of those effects has no bound. A search can gain only the part that its runs reveal.
+    """
+    shares = [X.new_zeros(1)]
+    for j in standing.goal.needed:
+        if isinstance(gp := (belief := standing.beliefs.each[j]).latent, ExactPosterior):
+            nugget = gp.scale**2 * gp.roughness_at(gp.to_unit(X))
+            shares.append(nugget / (nugget + belief.variance(X, working=True) + 1e-300))
+    return float(torch.cat(shares).max().sqrt())

@@ -129,7 +129,7 @@ class Standing:
         """Each condition's chance of being the best that meets the limits, or on their front."""
         with no_grad():
             rows = contenders(self.goal, self.scores, self.estimates, self.allowed)
-            wins = chances_of_best(self.beliefs, self.goal, self.X, rows)
+            wins = chances_of_best(self.beliefs, self.goal, self.X, rows, self.chosen[0])
         return self.feasibility * wins
 
     def leaders(self, share: float) -> np.ndarray:

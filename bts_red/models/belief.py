@@ -51,6 +51,7 @@ class Belief:
         span: The scale of each input, against which two conditions count as the same.
         copies: How far replicates are mere copies of one run, from 0 to 1.
         converged: False if the fit was still moving at its last iteration.
+        robust: Whether answers allow for a model that is somewhat wrong.
     """
 
     latent: Posterior
@@ -65,6 +66,7 @@ class Belief:
     copies: float = 0.0
     fitted: Fitted | None = None
     converged: bool = True
+    robust: bool = False
 
     @property
     def wild(self) -> Tensor:

@@ -184,4 +184,5 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
         failures=Failures.learn(evidence.setup, rows_of(data)),
         copies=sweep.cells.copies,
         fitted=Fitted(runs, stray > 0.5, expected + sweep.added),
+        robust=evidence.setup.robust,
     )

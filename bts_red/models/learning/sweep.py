@@ -141,16 +141,18 @@ class Sweep:
     def inflation(self) -> float:
         """The factor on the posterior variance of f, for what a GP with fitted parameters omits.
 
-        That is the doubt about them, and misfit that is heavier-tailed than a normal's, as beside a
-        cliff. The latter shows in the kurtosis of the errors in predicting each cell from the rest.
+        That is the doubt about them and about the noise, whose mean exceeds its mode, and misfit
+        that is heavier-tailed than a normal's, as beside a cliff. The last shows in the kurtosis
+        of the errors in predicting each cell from the rest.
         Without `robust`, the model too is taken as it stands.
         """
         if not self.evidence.setup.robust:
             return 1.0
         squares = self.solution.cell_alpha.square() / self.solution.cell_precision
         kurtosis = (self.cells.sums.n > 0).sum() * squares.square().sum() / squares.sum().square()
-        misfit = float((kurtosis / 3).nan_to_num().clamp(1, _MOST_KURTOSIS / 3)) ** 0.5
-        return misfit * self.objective.inflation(self.parameters.theta)
+        misfit = (kurtosis / 3).nan_to_num().clamp(1, _MOST_KURTOSIS / 3).sqrt()
+        noise = (self.noise.doubt() / 2).exp().mean() if self.noise.level_is_free else 1.0
+        return float(misfit * noise) * self.objective.inflation(self.parameters.theta)
 
     @cached_property
     def level_doubt(self) -> float:

@@ -141,8 +141,9 @@ class _Trial:
         others = (scale * slope).log().sum() + self._unseen(family, variance)
         if not family.is_linear:
             others = others + _EVIDENCE - self._variance_evidence(family, log_size)
-        # Where runs land on a bound the mean may too, which a link that bends late allows for.
-        if family.jump and not family.link.bends_late:
+        # A link that bends late lets the mean reach the bound. That is to be expected if runs land
+        # on the bound, and not otherwise.
+        if bool(family.jump) != family.link.bends_late:
             others = others + _EVIDENCE
         best = minimize(means, start, restart=False, tolerance=ROUGH)
         return best.loss + float(others), best.theta
