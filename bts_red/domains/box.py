@@ -12,6 +12,7 @@ from bts_red._device import in_chunks
 from bts_red._random import Stream
 from bts_red.domains.constraints import Constraints, Polytope
 from bts_red.domains.domain import Domain
+from bts_red.domains.repair import repaired
 from bts_red.sampling.ascent import Climbers, ascend_in_box, ascend_in_polytope
 from bts_red.sampling.objective import Searched
 
@@ -26,6 +27,9 @@ _STAGES = {
 _POLYTOPE_CLIMBERS, _POLYTOPE_STEPS = 12, 45
 _CANDIDATES = 2048
 _MAX_TESTED = 512
+# In a polytope, an input is put on a bound once it is this near, as a share of the centre's
+# distance from that bound. That is about a thousandth of a range, which no model tells from none.
+_ON_BOUND = 3e-3
 
 
 class Box(Domain):
@@ -62,14 +66,14 @@ class Box(Domain):
     def sample(self, n: int, stream: Stream) -> Tensor:
         if self.polytope is None:
             return self._from_unit(stream.sobol(n, len(self._span)))
-        return self._from_unit(stream.put(self.polytope.sample(n, stream.host)))
+        return self._repaired(self._from_unit(stream.put(self.polytope.sample(n, stream.host))))
 
     def survey(self, stream: Stream) -> Tensor:
         return self._candidates(stream)
 
     def contains(self, X: Tensor) -> Tensor:
         inside = ((self.bounds[0] <= X) & (self.bounds[1] >= X)).all(-1)
-        return inside if self.polytope is None else inside & self.constraints.hold(X)
+        return inside if self.polytope is None else inside & self.constraints.hold(X.to(self.dtype))
 
     def maximize(
         self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
@@ -99,7 +103,8 @@ class Box(Domain):
         to = U + moves
         to = torch.where((to < 0) & (U > 0), -to, torch.where((to > 1) & (U < 1), 2 - to, to))
         X = self._from_unit(to).where(to < 1, self.bounds[1])
-        return torch.where(self._frozen, centres[:, None], X)
+        X = torch.where(self._frozen, centres[:, None], X)
+        return X if self.polytope is None else self._repaired(X)
 
     @property
     def num_starts(self) -> int:
@@ -133,7 +138,7 @@ class Box(Domain):
                 directions = basis * stretch[:, None]
                 directions = directions / directions.norm(dim=0)
                 x = ascend_in_polytope(objective, x, directions, A / stretch, b, _POLYTOPE_STEPS)
-            return to_user(x), objective(x)[0][..., 0]
+            return self._repaired(to_user(x)), objective(x)[0][..., 0]
 
         search = partial(objective, exact=False)
         climbers = Climbers.start(search, x)
@@ -147,6 +152,11 @@ class Box(Domain):
             climbers = ascend_in_box(search, climbers, low, high, steps)
         tops = torch.where(climbers.x >= upper, self.bounds[1], to_user(climbers.x))
         return tops, climbers.value[..., 0]
+
+    def _repaired(self, X: Tensor) -> Tensor:
+        """Points of the polytope, on the bounds that they nearly reach, and inside every edge."""
+        reach = _ON_BOUND * (self._from_unit(self._cuts[2]) - self.bounds).abs()
+        return repaired(X, self.constraints, self.bounds, ~self._frozen, reach, self.dtype)
 
     @cached_property
     def _cuts(self) -> list[Tensor]:

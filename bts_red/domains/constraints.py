@@ -14,10 +14,12 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from bts_red._checks import InputError, check_integer, check_number
+from bts_red.factors.tolerance import NEGLIGIBLE, tolerance
 
 LinearConstraints = Sequence[tuple[Tensor, Tensor, float]] | None
 
 _THIN = 1e-8  # a polytope narrower than this share of the box is flat
+_FLOAT32_ROUNDING = 1e-6  # eight units in its last place, for values that took a few operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Constraints:
     fixed: dict[int, float]
     wording: str | None = None  # how errors quote them, if not as BoTorch's arguments
     sparse: tuple[tuple[tuple[int, ...], int], ...] = ()  # inputs, and how many may be nonzero
+    negligible: np.ndarray | float = NEGLIGIBLE  # the largest error in each input that is excused
 
     @classmethod
     def parse(
@@ -58,15 +61,28 @@ class Constraints:
         """Whether there is any constraint beyond fixed features."""
         return len(self.b) + len(self.e) > 0
 
-    def hold(self, X: Tensor) -> Tensor:
-        """Which of the `... x d` points meet all constraints, up to the rounding of their dtype."""
-        tolerance = 1e-6 if X.dtype == torch.float32 else 1e-9
+    def hold(self, X: Tensor, exact: bool = False) -> Tensor:
+        """Which of the `... x d` points meet all constraints, up to the rounding of their dtype.
+
+        Args:
+            X: The points.
+            exact: Excuse no more than that. By default, digits that were lost in typing a value
+                are excused too.
+        """
         pins, values = np.eye(X.shape[-1])[list(self.fixed)], np.array(list(self.fixed.values()))
         rows = np.concatenate([self.A, self.E, -self.E, pins, -pins])
         limits = np.concatenate([self.b, self.e, -self.e, values, -values])
-        A, b = (torch.from_numpy(part).to(X.device) for part in (rows, limits))
-        X = X.double()
-        holds = (X @ A.mT - b <= tolerance * (X.abs() @ A.abs().mT + b.abs())).all(-1)
+        caps = np.where(rows != 0, np.abs(rows) * self.negligible, np.inf).min(1)
+        # An inequality of whole numbers has no rounding to excuse, however large they are.
+        whole = (rows % 1 == 0).all(1) & (limits % 1 == 0) & (np.arange(len(rows)) < len(self.b))
+        A, b, cap, is_whole = (
+            torch.from_numpy(part).to(X.device) for part in (rows, limits, caps, whole)
+        )
+        is_single, X = X.dtype == torch.float32, X.double()
+        size = X.abs() @ A.abs().mT + b.abs()
+        room = _FLOAT32_ROUNDING * size if is_single else tolerance(size, 0.0 if exact else cap)
+        room = room * (~is_whole | (X.frac().abs() @ A.abs().mT > 0))
+        holds = (X @ A.mT - b <= room).all(-1)
         for columns, most in self.sparse:
             holds = holds & (sum((X[..., j] != 0).long() for j in columns) <= most)
         return holds

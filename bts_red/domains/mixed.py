@@ -14,6 +14,7 @@ from bts_red.domains.box import Box, screen
 from bts_red.domains.constraints import Constraints, Polytope
 from bts_red.domains.domain import Domain
 from bts_red.factors.axis import Axis
+from bts_red.factors.tolerance import NEGLIGIBLE, tolerance
 from bts_red.sampling.objective import Searched
 
 _CANDIDATES = 2048
@@ -37,6 +38,8 @@ class Mixed(Domain):
         for j, value in constraints.fixed.items():
             limits[:, j] = value
         self._limits = torch.from_numpy(limits).to(device)
+        sizes = np.array([abs(axis.low) + abs(axis.high) for axis in axes], dtype=float)
+        self._sizes = torch.from_numpy(sizes).to(device)
         nothing = np.zeros(len(axes), dtype=bool)
         self._polytope = (
             Polytope.cut(limits, constraints, nothing) if constraints.is_linear else None
@@ -74,7 +77,10 @@ class Mixed(Domain):
         values = decode(self._axes, X)
         rounded = self._round(values)
         on_grid = ((encode(self._axes, rounded) - X).abs() < 1e-9).all(-1)
-        return on_grid & self._constraints.hold(rounded)
+        # In a range of billions, a point that is that near can still break a rule by whole units.
+        # Decoding a log scale loses a digit more than the tolerance allows for.
+        unmoved = (rounded - values).abs() <= 10 * tolerance(self._sizes)
+        return on_grid & unmoved.all(-1) & self._constraints.hold(rounded)
 
     def maximize(
         self, paths: Searched, tested: Tensor, stream: Stream, avoid: Tensor | None = None
@@ -128,7 +134,9 @@ class Mixed(Domain):
         ):
             linear = ~rows[:, curved].any(1)
             parts += [(rows * span)[linear][:, owner], (limits - rows @ low)[linear]]
-        return replace(self._constraints, **dict(zip("AbEe", parts)), fixed={})
+        return replace(
+            self._constraints, **dict(zip("AbEe", parts)), fixed={}, negligible=NEGLIGIBLE
+        )
 
     def _draw(self, n: int, stream: Stream) -> Tensor:
         """Values before rounding: even on the model's scale, and from the polytope if any."""

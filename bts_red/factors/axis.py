@@ -6,6 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bts_red.factors.tolerance import NEGLIGIBLE
+
 CODE_WIDTH = 32
 _BCH_GENERATOR = 0o5423325
 
@@ -34,6 +36,15 @@ class Axis:
         if self.step is not None:
             return round((self.high - self.low) / self.step) + 1
         return math.inf if self.high > self.low else 1
+
+    @property
+    def negligible(self) -> float:
+        """An error in a value that is far smaller than any difference between two proposals."""
+        if self.levels is not None:
+            gap = float(min(np.diff(self.levels), default=0.0))
+        else:  # continuous proposals have six digits of the range, and five of them are enough
+            gap = self.step or 1e-5 * (self.high - self.low)
+        return min(NEGLIGIBLE, gap / 1000 or NEGLIGIBLE)
 
     @property
     def width(self) -> int:

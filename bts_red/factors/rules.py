@@ -11,10 +11,11 @@ from bts_red._checks import InputError, check_integer, check_number
 from bts_red.factors.conditional import Parents, can_meet
 from bts_red.factors.factor import Factor
 from bts_red.factors.formula import MAX_LENGTH, Comparison, Formula, parse_comparisons
+from bts_red.factors.tolerance import tolerance
 from bts_red.tables.cells import find
 
 _ROUNDING = 1e-12  # of a side's size, by which 0.1 * 3 may exceed 0.3
-_STRICT = 1e-7  # of a linear bound's size, which is more than the tolerance for rounding there
+_STRICT = 50  # tolerances by which `<` moves a linear bound, so that no tolerance reaches it again
 
 
 class Rules:
@@ -51,7 +52,10 @@ class Rules:
         for rule in self.curved:
             with np.errstate(all="ignore"):
                 larger, smaller = (side(numbers, library) for side in rule[:2])
-                room = _ROUNDING * library.nan_to_num(abs(larger) + abs(smaller)) + 1e-300
+                size = library.nan_to_num(abs(larger) + abs(smaller))
+                # Whole numbers have no rounding to excuse, however large they are.
+                is_rounded = (larger % 1 != 0) | (smaller % 1 != 0)
+                room = tolerance(size, share=_ROUNDING) * is_rounded + 1e-300
                 slack = larger - smaller + (room if rule.kind == ">=" else -room)
             for j in rule.difference.factors & self._conditional:
                 slack = library.where(applies[..., j], slack, np.inf)
@@ -81,9 +85,19 @@ class Rules:
             weights = _linear_part(difference)(np.eye(size)[columns])
         if not np.isfinite([*weights, bound]).all():
             raise InputError(f"`constraints` has {given!r}, which has no finite value.")
-        bound += _STRICT * (abs(bound) or np.abs(weights).max()) * (comparison.kind == ">")
+        if comparison.kind == ">":
+            bound += _STRICT * self._tolerance_at_edge(columns, weights, bound)
         kept = self.equalities if comparison.kind == "=" else self.inequalities
         kept.append((columns, weights, bound))
+
+    def _tolerance_at_edge(self, columns: list[int], weights: np.ndarray, bound: float) -> float:
+        """The largest tolerance that a linear constraint has where it is just met."""
+        axes = [self._factors[j].axis for j in columns]
+        terms = np.array([(w * a.low, w * a.high) for w, a in zip(weights, axes)] + [(-bound,) * 2])
+        # On the edge the positive terms cancel the negative ones, so the smaller sum limits both.
+        side = min(terms.max(1).clip(min=0).sum(), -terms.min(1).clip(max=0).sum())
+        cap = min((abs(w) * a.negligible for w, a in zip(weights, axes) if w), default=0.0)
+        return float(tolerance(np.array(2 * (side or np.abs(terms).max())), cap))
 
     def _spelled_out(self, text: str) -> Any:
         if not (few := re.fullmatch(r"at most (\d{1,9}) of (.+)", text[:MAX_LENGTH].strip(), re.I)):

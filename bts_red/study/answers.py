@@ -76,7 +76,9 @@ class Answer(NamedTuple):
                 for beta in (0.0, 1.0)
             ]
         conditions = list(
-            dict.fromkeys(study.space.holding(c, held) for c in encoding.decode(torch.cat(picks)))
+            dict.fromkeys(
+                study.space.holding(c, held) for c in encoding.decode(torch.cat(picks), held)
+            )
         )
         X, beliefs = encoding.encode(conditions), study.beliefs
         if _is_extrapolation(study, held):  # Such conditions count as having no measurement.

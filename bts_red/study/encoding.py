@@ -19,9 +19,11 @@ from bts_red.domains.conditional import Branches, branched
 from bts_red.domains.constraints import Constraints
 from bts_red.domains.domain import Domain
 from bts_red.domains.product import product_domain
+from bts_red.domains.repair import repaired
 from bts_red.domains.ruled import cut
 from bts_red.factors.factor import Factor
 from bts_red.factors.space import Condition, Space
+from bts_red.factors.tolerance import ROUNDING
 
 
 class Encoding:
@@ -33,7 +35,10 @@ class Encoding:
             len(space.names), None, space.rules.inequalities, space.rules.equalities
         )
         self._constraints = replace(
-            parsed, wording=f"`constraints` {space.constraints}", sparse=tuple(space.rules.sparse)
+            parsed,
+            wording=f"`constraints` {space.constraints}",
+            sparse=tuple(space.rules.sparse),
+            negligible=np.array([axis.negligible for axis in space.axes]),
         )
 
     def survey(self, seed: int) -> list[Condition]:
@@ -58,28 +63,34 @@ class Encoding:
             return X
         return X.where(self.space.applies(numbers, torch)[..., self._owner], self._branches.rest)
 
-    def decode(self, X: Tensor) -> list[Condition]:
-        """The conditions at members of the domain."""
-        if self.space.candidates is not None:
-            rows = [(self._encoded_candidates - X[i]).abs().sum(1).argmin() for i in range(len(X))]
-            return [tuple(self.space.candidates[int(row)]) for row in rows]
-        # Dropping digits could carry a value across a constraint.
+    def decode(self, X: Tensor, held: Mapping[str, Any] | None = None) -> list[Condition]:
+        """The conditions at members of the domain, with few digits where the constraints allow.
+
+        Args:
+            X: `n x d` members.
+            held: The factors that the domain holds. Their values keep all their digits.
+        """
+        space, held = self.space, held or {}
+        if space.candidates is not None:
+            near = [(self._encoded_candidates - X[i]).abs().sum(1).argmin() for i in range(len(X))]
+            return [tuple(space.candidates[int(row)]) for row in near]
         bound = self._constraints.involved.copy()
-        bound[[j for rule in self.space.rules.curved for j in rule.difference.factors]] = True
-        rows = decode(self.space.axes, X).tolist()
-        short, exact = (
-            [
-                self.space.settled(tuple(map(Factor.value, self.space.factors, row, keep)))
-                for row in rows
-            ]
-            for keep in (0 * bound, bound)
-        )
-        allowed = (
-            self._meet(torch.from_numpy(self.space.numbers(short)))
-            if bound.any()
-            else [True] * len(rows)
-        )
-        return [a if ok else b for a, b, ok in zip(short, exact, allowed)]
+        bound[[j for rule in space.rules.curved for j in rule.difference.factors]] = True
+
+        def condition(row: Sequence[float], exact: np.ndarray) -> Condition:
+            return space.holding(tuple(map(Factor.value, space.factors, row, exact)), held)
+
+        rows = decode(space.axes, X).tolist()
+        conditions = [condition(row, 0 * bound) for row in rows]
+        if not bound.any():
+            return conditions
+        # Dropping digits could carry a value across a constraint. Such a condition keeps them.
+        meets = self._meet(torch.from_numpy(space.numbers(conditions)), exact=True)
+        if len(broken := np.flatnonzero(~meets)):
+            numbers = space.numbers([condition(rows[i], bound) for i in broken])
+            for i, row in zip(broken, self._repaired(numbers, held).tolist()):
+                conditions[i] = condition(row, bound)
+        return conditions
 
     def numbers(self, X: Tensor) -> np.ndarray:
         """The factors' numbers at `m x d` points, with all their digits."""
@@ -141,13 +152,28 @@ class Encoding:
         ] = 0
         return np.repeat(shares, [axis.width for axis in axes])
 
-    def _meet(self, numbers: Tensor, fixed: Mapping[str, Any] | None = None) -> np.ndarray:
+    def _repaired(self, numbers: np.ndarray, held: Mapping[str, Any]) -> np.ndarray:
+        """`n x k` numbers, without the errors by which decoding them broke a linear constraint."""
+        if not self._constraints.is_linear:
+            return numbers
+        space = self.space
+        bounds = np.array([(axis.low, axis.high) for axis in space.axes], dtype=float).T
+        free = np.array([math.isinf(f.axis.size) and f.name not in held for f in space.factors])
+        # Those errors are a share of the range or, on a log scale, of the value itself.
+        sizes = np.where([axis.log for axis in space.axes], bounds, np.abs(bounds).sum(0))
+        X, limits, movable, reach = map(torch.from_numpy, (numbers, bounds, free, ROUNDING * sizes))
+        return repaired(X, self._constraints, limits, movable, reach).numpy()
+
+    def _meet(
+        self, numbers: Tensor, fixed: Mapping[str, Any] | None = None, exact: bool = False
+    ) -> np.ndarray:
         """Which `n x k` numbers meet all constraints, and what applies of `fixed`."""
         constraints, host = self._holding(fixed), numbers.cpu().numpy().copy()
         applies = self.space.applies(host)
         for j, value in constraints.fixed.items():
             host[~applies[:, j], j] = value
-        return constraints.hold(torch.from_numpy(host)).numpy() & self.space.keeps_rules(host)
+        linear = constraints.hold(torch.from_numpy(host), exact).numpy()
+        return linear & self.space.keeps_rules(host)
 
     def _snapped(self, numbers: Tensor) -> Tensor:
         """With each factor that decides on others put on its nearest level."""

@@ -164,7 +164,7 @@ def _search(
     # A rerun keeps every digit that it was told with, or it would count as another condition.
     conditions = [
         study.space.holding(tested.get(tuple(x), new), held)
-        for x, new in zip(batch.X.tolist(), encoding.decode(batch.X))
+        for x, new in zip(batch.X.tolist(), encoding.decode(batch.X, held))
     ]
     if batch.carry_X is None:
         return Plan(conditions, batch.n.tolist(), None)
