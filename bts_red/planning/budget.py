@@ -60,6 +60,21 @@ class Budget:
         return check_number("budget", total, above=True)
 
 
+@dataclass(frozen=True)
+class Remainder(Budget):
+    """What is left of a round's budget, after the amount that went `to_controls`."""
+
+    to_controls: float = 0
+
+
+def describe_budget(budget: Budget) -> str:
+    """The `budget` as the user gave it, for an error that says what it cannot pay for."""
+    if not (isinstance(budget, Remainder) and budget.to_controls):
+        return f"`budget` of {budget.budget:g}"
+    total = budget.budget + budget.to_controls
+    return f"`budget` of {total:g}, of which `controls` take {budget.to_controls:g},"
+
+
 def check_allocator(allocator: Budget) -> None:
     if not isinstance(allocator, Budget):
         raise InputError(f"`allocator` must be a ReplicationAllocator, got {allocator!r:.80}.")

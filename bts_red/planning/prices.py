@@ -11,9 +11,10 @@ from bts_red._checks import InputError
 from bts_red._random import Stream
 from bts_red.domains.domain import Domain
 from bts_red.domains.ruled import cut
-from bts_red.planning.budget import MAX_BUDGET, Budget
+from bts_red.planning.budget import MAX_BUDGET, Budget, describe_budget
 
 _SURVEY = 512
+_ROUNDING = 1e-13  # of a price, from converting it to typical runs and back
 
 
 class Prices:
@@ -68,10 +69,10 @@ def priced(budget: Budget, where: Domain | Tensor) -> tuple[Budget, Prices | Non
         where = where.sample(_SURVEY, Stream(0, 0, where.bounds.device)).to(where.dtype)
     prices, total = Prices(budget.cost_fn, where), budget.budget
     least = prices.least * prices.unit
-    if total < (budget.n_min or 1) * least + budget.setup_cost:
+    if total * (1 + _ROUNDING) < (budget.n_min or 1) * least + budget.setup_cost:
         raise InputError(
-            f"`budget` of {total:g} buys no run: the cheapest condition found costs {least:g}, "
-            f"times `n_min` ({budget.n_min}), plus `setup_cost` ({budget.setup_cost:g})."
+            f"{describe_budget(budget)} buys no run: the cheapest condition found costs "
+            f"{least:g}, times `n_min` ({budget.n_min}), plus `setup_cost` ({budget.setup_cost:g})."
         )
     if total / prices.unit > MAX_BUDGET:
         raise InputError(
@@ -85,7 +86,7 @@ def priced(budget: Budget, where: Domain | Tensor) -> tuple[Budget, Prices | Non
 
 def affordable(domain: Domain, budget: Budget, prices: Prices | None) -> Domain:
     """The conditions that one round can pay for, given what `priced` returned."""
-    most = (budget.budget - budget.setup_cost) / (budget.n_min or 1)
+    most = (budget.budget * (1 + _ROUNDING) - budget.setup_cost) / (budget.n_min or 1)
     if prices is None or 2 * prices.most < most:  # the survey may have missed the dearest
         return domain
     return cut(domain, lambda X: (most * prices.unit - prices.at(X))[..., None], "the `budget`")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from bts_red._checks import InputError, check_integer
 from bts_red._words import counted
 from bts_red.factors.formula import Formula, parse_formula
 from bts_red.factors.space import Condition, Space
-from bts_red.planning.budget import Budget
+from bts_red.planning.budget import Budget, Remainder
 from bts_red.study.options import Options
 from bts_red.study.targets import Targets
 from bts_red.tables.layout import free_name
@@ -143,7 +143,8 @@ class Design:
             )
         if most is not None and most < 1:
             raise InputError("`controls` take up all of `max_conditions`.")
-        return replace(budget, budget=left, max_conditions=most), blocks
+        changes = {"budget": left, "max_conditions": most, "to_controls": cost}
+        return Remainder(**vars(budget) | changes), blocks
 
 
 def _control(row: Mapping[str, Any], space: Space, per_round: Sequence[str]) -> Control:
