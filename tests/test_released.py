@@ -138,6 +138,23 @@ def test_a_released_run_sheet_with_plates_and_controls_can_still_be_told(tmp_pat
     assert campaign.recommend()["kind"][0] == "b" and len(campaign.ask(run_sheet=True)) == 14
 
 
+def test_a_control_may_name_a_factor_that_is_set_for_each_round(caplog):
+    campaign = make(per_round=["x"], controls=[{"x": 15, "kind": "a"}])
+    assert "A control has x = 15, and keeps that" in caplog.text
+    campaign.amend(controls=[{"x": 16, "kind": "a"}])
+    assert "A control has x = 16" in caplog.text
+    batch = campaign.ask()
+    assert batch["x"].nunique() == 2 and batch.loc[batch["x"] == 16, "n"].tolist() == [1]
+
+
+def test_a_stored_control_that_names_such_a_factor_opens_plans_and_is_amended(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "control-per-round-v2.db", tmp_path))
+    assert campaign.status()["pending"].tolist() == [0, 0, 10]
+    campaign.amend(per_round=["oven", "x"])
+    control, other = campaign.ask(discard_pending=True).to_numpy().tolist()
+    assert control == [150, 10, 2] and other[0] > 150
+
+
 def test_a_stored_family_is_kept(tmp_path):
     campaign = Campaign.open(shutil.copy(SAMPLES / "open-sheet-v3.db", tmp_path))
     sheet = measure(pd.read_csv(SAMPLES / "open-sheet-v3.csv"))

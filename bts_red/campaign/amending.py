@@ -9,7 +9,7 @@ from bts_red._checks import InputError
 from bts_red._words import show
 from bts_red.campaign.journal import State
 from bts_red.campaign.records import flaws_of, outcome_of
-from bts_red.campaign.settings import DEFAULTS, check_controls, make_settings, plain
+from bts_red.campaign.settings import DEFAULTS, make_settings, plain
 from bts_red.factors.factor import KINDS, Factor
 from bts_red.study.design import Design
 from bts_red.tables.cells import label
@@ -66,8 +66,6 @@ def amended(state: State, changes: Mapping[str, Any]) -> dict[str, Any]:
         given["family"] = _merged("family", kept, changes["family"])
     given["limits"] = _merged("limits", old["limits"] or {}, changes.get("limits", {}))
     settings = make_settings(given, state.columns)
-    if {"controls", "per_round"} & set(changes):
-        check_controls(settings)
     # Stored rows list their values by place, so the factors that they know stay first.
     names = list(dict.fromkeys([*given["factors"], *settings["factors"]]))
     if settings["candidates"] is not None:

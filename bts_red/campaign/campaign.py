@@ -26,7 +26,7 @@ from bts_red.campaign.lines import read_lines
 from bts_red.campaign.moving import move_in
 from bts_red.campaign.records import Record, unused_notes
 from bts_red.campaign.running import Runner, answered
-from bts_red.campaign.settings import check_controls, make_settings
+from bts_red.campaign.settings import make_settings, warn_of_controls
 from bts_red.campaign.storage import Store
 from bts_red.campaign.telling import Telling
 from bts_red.study.design import Design
@@ -114,10 +114,10 @@ class Campaign:
             "read_as": {} if read_as is None else read_as,
         }  # fmt: skip
         settings, device = make_settings(given | options), _checked(device)
-        check_controls(settings)
         _check_feasible(settings)
         path = None if path is None else Path(path)
         self._attach(Journal(Store.create(path, settings), path), device)
+        warn_of_controls(design_of(self))
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Campaign:
@@ -232,6 +232,8 @@ class Campaign:
                 state.transaction.save_settings(settings)
                 state.transaction.add_change("amend", differences)
         with self._journal.open() as state:
+            if {"controls", "per_round"} & set(differences):
+                warn_of_controls(state.design)
             if differences and (stale := outdated(state)):
                 logging.getLogger("bts_red").warning(
                     f"The settings no longer allow {counted(len(stale), 'pending run')}: "

@@ -1,5 +1,6 @@
 """What a campaign is set up with, checked, and in the plain form in which it is stored."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import pandas as pd
 
 from bts_red._checks import InputError
 from bts_red._names import MAX_COVARIATES
+from bts_red._words import show
 from bts_red.factors.factor import Factor, check_name
 from bts_red.factors.inference import infer_factor, with_zero_level
 from bts_red.study.design import Design
@@ -102,13 +104,14 @@ def upgraded(settings: Mapping[str, Any], version: int) -> dict[str, Any]:
     return {**DEFAULTS, **settings, "options": Options.parse(settings["options"]).flat()}
 
 
-def check_controls(settings: Mapping[str, Any]) -> None:
-    """Apart from `make_settings`, since a stored campaign may have such a control."""
-    for control in settings["controls"]:
-        for name in (name for name in settings["options"]["per_round"] if name in control):
-            raise InputError(
-                f"A control has {name} = {control[name]}, but `per_round` gives all runs of a "
-                f"round one {name}. Leave {name} out of the control, which then follows the round."
+def warn_of_controls(design: Design) -> None:
+    """Warn of each control that has its own value of a factor that is set once for each round."""
+    for control in design.controls:
+        for name in (name for name in design.options.per_round if name in control.values):
+            logging.getLogger("bts_red").warning(
+                f"A control has {name} = {show(control.values[name])}, and keeps that in every "
+                f"round, although `per_round` gives all other runs of a round one {name}. For it "
+                f"to follow the round, leave {name} out of the control."
             )
 
 

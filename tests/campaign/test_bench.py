@@ -248,7 +248,6 @@ def test_replicates_and_controls_are_spread_over_plates_rows_and_columns(budget)
         ({"target": 5, "maximize": False}, "does not go with minimizing"),
         ({"target": 85, "out_of": "n"}, "must lie from 0 to 1"),
         ({"read_as": {"ND": "low"}}, "`read_as` must give a marker a number"),
-        ({"per_round": "x", "controls": [{"x": 5}]}, "Leave x out of the control"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(options, message):
