@@ -342,14 +342,14 @@ class Campaign:
         Each result is stored as it arrives, so the same call resumes after an interruption. An
         exception, a timeout or the death of its process fails that replicate. A round that fails
         whole raises a `RuntimeError`, and does not count. Pending work that the settings no longer
-        allow is discarded.
+        allow is discarded. A campaign that is being run already, by any process, is refused.
 
         Args:
             objective: Takes a dict of factor values, and a `seed` if it has a parameter of that
                 name. Returns the response, or a dict of its columns.
             rounds: The total, with rounds run before.
             executor: Where replicates run. Defaults to this process, one after another.
-            timeout: The seconds that one replicate may take.
+            timeout: The seconds that one replicate may take, once it has started.
             progress: Show a progress bar.
             tolerance: Stop early once `potential_gain` is at most this, after two rounds or more.
         """
@@ -358,11 +358,11 @@ class Campaign:
         check_integer("rounds", rounds)
         timeout = None if timeout is None else check_number("timeout", timeout, above=True)
         tolerance = None if tolerance is None else check_number("tolerance", tolerance)
-        with self._journal.open(write=True) as state:
-            stale = outdated(state)
-            state.transaction.save([record._replace(status="discarded") for record in stale])
-            work = [record for record in state.pending if record not in stale]
-        with Runner(objective, executor, timeout) as runner:
+        with self._journal.run_lock.held(), Runner(objective, executor, timeout) as runner:
+            with self._journal.open(write=True) as state:
+                stale = outdated(state)
+                state.transaction.save([record._replace(status="discarded") for record in stale])
+                work = [record for record in state.pending if record not in stale]
             while work or (done := len(self._successful_rounds())) < rounds:
                 if (
                     not work

@@ -6,6 +6,8 @@ import threading
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -30,12 +32,16 @@ def evaluate(
     keywords: dict[str, int],
     responses: Sequence[str],
     timeout: float | None,
-    token: str,
+    marker: str | None,
 ) -> Outcome:
     """Call `objective`. The clock runs here, so time in an executor's queue does not count.
 
-    `token` only makes the call unique: Dask would run replicates with equal arguments once.
+    The file `marker` is created first, to show that the call has started. Its name also makes the
+    call unique: Dask would run replicates with equal arguments once.
     """
+    if marker is not None:
+        with suppress(OSError):  # on another machine its folder does not exist
+            Path(marker).touch()
 
     def call() -> Outcome:
         try:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from bts_red._checks import InputError
+from bts_red.campaign.locking import RunLock
 from bts_red.campaign.records import Record, observations_of
 from bts_red.campaign.storage import StorageError, Store, Transaction
 from bts_red.factors.space import Condition
@@ -65,7 +66,7 @@ class Journal:
     """A store, and its settings, which another process may amend at any time."""
 
     def __init__(self, store: Store, path: Path | None) -> None:
-        self._store, self._path = store, path
+        self._store, self._path, self.run_lock = store, path, RunLock(path)
         self._parsed: tuple[dict[str, Any], Design] | None = None
 
     @contextmanager

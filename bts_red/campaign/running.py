@@ -1,26 +1,30 @@
 """Pending replicates evaluated in this process or on an executor."""
 
+import logging
+import math
 import time
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
     CancelledError,
     Executor,
     Future,
-    ProcessPoolExecutor,
     wait,
 )
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
-from typing import Any
+from contextlib import ExitStack, closing
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bts_red._words import counted
+from bts_red.campaign import pools
 from bts_red.campaign.evaluation import Outcome, evaluate, failure, takes_seed
 from bts_red.campaign.journal import State
 from bts_red.campaign.records import OUR_ID, Record, flaws_of, outcome_of
+from bts_red.campaign.starts import Starts
 from bts_red.study.design import Design
 
 _SEEDS = 2**31 - 1  # a prime, and within what every random number generator accepts
@@ -39,11 +43,26 @@ def replicate_seed(campaign_seed: int, record: Record) -> int:
     return int((start + stride * position) % _SEEDS)
 
 
+class _Call(NamedTuple):
+    """A submitted replicate: its `place` among the records, and the file that marks its start."""
+
+    place: int
+    marker: str
+
+
+class _Loss(NamedTuple):
+    """A call that gave no result. It is that `failure` if it `started`, and was alone at fault."""
+
+    failure: Outcome
+    started: bool
+
+
 class Runner(ExitStack):
     """Evaluates replicates, and closes the process pools that it had to open.
 
     A replicate that kills or hangs its worker takes others with it. All that were in question are
-    then run again one at a time, so that only the guilty one fails.
+    then run again one at a time, so that only the guilty one fails. A replicate whose function was
+    never called does not fail.
     """
 
     def __init__(
@@ -51,116 +70,152 @@ class Runner(ExitStack):
     ) -> None:
         super().__init__()
         self._objective, self._executor, self._timeout = objective, executor, timeout
-        self._seeded, self._has_answered = takes_seed(objective), False
+        self._seeded, self._has_warned = takes_seed(objective), False
+        # A worker reports a timeout itself. Only if it stays silent for this long is it given up.
+        self._patience = math.inf if timeout is None else 2 * timeout + _GRACE_SECONDS
 
     def run(self, records: Sequence[Record], design: Design, keep: Keep) -> None:
         """Evaluate `records`, and `keep` each outcome as it arrives."""
         if self._executor is None:
             for record in records:
-                keep(record, evaluate(*self._arguments(record, design)))
+                keep(record, evaluate(*self._arguments(record, design), marker=None))
             return
         while records:
-            lost = self._run_together(records, design, keep)
+            lost = [records[place] for place in self._run_together(records, design, keep)]
             # A pool starts work in order, so only the first few can have been running.
             workers = getattr(self._executor, "_max_workers", len(lost))
-            for record in list(lost)[:workers]:
-                for outcome in self._run_together([record], design, keep).values():
-                    keep(record, outcome)
-            records = list(lost)[workers:]
+            for record in lost[:workers]:
+                for loss in self._run_together([record], design, keep).values():
+                    if not loss.started:
+                        raise RuntimeError(
+                            "The executor could not start the work, which stays pending: "
+                            f"{loss.failure.reason}\n{loss.failure.details}"
+                        )
+                    keep(record, loss.failure)
+            records = lost[workers:]
+
+    @cached_property
+    def _starts(self) -> Starts:
+        return self.enter_context(closing(Starts(self._executor)))
 
     def _run_together(
         self, records: Sequence[Record], design: Design, keep: Keep
-    ) -> dict[Record, Outcome]:
-        """It returns those that were lost with a worker, each with the failure that it may be."""
-        futures: dict[Future[Outcome], int] = {}
-        lost: dict[int, Outcome] = {}
+    ) -> dict[int, _Loss]:
+        """Submit all `records`. It returns those that gave no result, in order, by their places."""
+        calls: dict[Future[Outcome], _Call] = {}
+        lost: dict[int, _Loss] = {}
         try:
             for place, record in enumerate(records):
+                marker = self._starts.new_marker()
                 try:
-                    futures[self._submit(record, design, may_renew=not futures)] = place
+                    future = self._submit(record, design, marker, may_renew=not calls)
+                    calls[future] = _Call(place, marker)
                 except BrokenProcessPool as error:
-                    lost[place] = failure(error)
-            heard = time.monotonic()
-            while futures:
-                was_broken = self._is_broken
-                done, _ = wait(futures, _POLL_SECONDS, FIRST_COMPLETED)
-                # `wait` never hears of a future that a shutdown cancelled.
-                if any(future.cancelled() for future in futures):
-                    raise CancelledError("The executor cancelled the work, which stays pending.")
-                for future in done:
-                    outcome, place = _outcome(future), futures[future]
-                    if _lost_its_worker(future):
-                        lost[place] = outcome
-                    else:
-                        keep(records[place], outcome)
-                    del futures[future]
-                    heard, self._has_answered = time.monotonic(), True
-                if was_broken and not done:  # a pool forgets work that came in as it broke
-                    lost |= dict.fromkeys(futures.values(), failure(BrokenProcessPool(_DIED)))
-                    break
-                if self._is_overdue(heard):
-                    silent = Outcome(
-                        None, f"timed out after {self._timeout:g} s, with no word from its worker"
-                    )
-                    lost |= dict.fromkeys(futures.values(), silent)
-                    break
+                    lost[place] = _Loss(failure(error), started=False)
+            for place, result in self._results(calls):
+                if isinstance(result, _Loss):
+                    lost[place] = result
+                else:
+                    keep(records[place], result)
         finally:
-            for future, place in futures.items():
+            for future, call in calls.items():
                 if not future.cancel() and future.done() and future.exception() is None:
-                    keep(records[place], future.result())
-                    lost.pop(place, None)
-            if self._is_broken:  # it misses a worker that started as it broke, and so Python hangs
-                for worker in list((vars(self._executor).get("_processes") or {}).values()):
-                    worker.terminate()
-        return {records[place]._replace(extra=None): lost[place] for place in sorted(lost)}
+                    keep(records[call.place], future.result())
+            # A pool misses a worker that started as it broke, and Python would hang on it.
+            if pools.is_broken(self._executor):
+                pools.kill_workers(self._executor)
+        return dict(sorted(lost.items()))
 
-    @property
-    def _is_broken(self) -> bool:
-        pool = self._executor
-        return isinstance(pool, ProcessPoolExecutor) and bool(vars(pool).get("_broken"))
+    def _results(
+        self, calls: dict[Future[Outcome], _Call]
+    ) -> Iterator[tuple[int, Outcome | _Loss]]:
+        """Each call's place and how it ended. A call leaves `calls` once that has been taken."""
+        assert self._executor is not None
+        heard, silent = time.monotonic(), set[Future[Outcome]]()
+        no_word = Outcome(
+            None, f"timed out after {self._timeout or 0:g} s, with no word from its worker"
+        )
+        while calls:
+            was_broken = pools.is_broken(self._executor)
+            done, _ = wait(calls, _POLL_SECONDS, FIRST_COMPLETED)
+            # `wait` never hears of a future that a shutdown cancelled.
+            if any(future.cancelled() for future in calls):
+                raise CancelledError("The executor cancelled the work, which stays pending.")
+            if done:
+                heard = time.monotonic()
+            elif was_broken:  # a pool forgets work that came in as it broke
+                done = set(calls)
+            elif overdue := self._overdue(calls, heard):
+                # Killing a pool's workers frees it, and its futures then all report that loss.
+                silent |= overdue
+                done = set() if pools.kill_workers(self._executor) else overdue
+            else:
+                pools.wake(self._executor)
+            for future in done:
+                place, marker = calls[future]
+                started = self._starts.finish(marker)
+                if future in silent and not (future.done() and future.exception() is None):
+                    yield place, _Loss(no_word, started=True)
+                else:
+                    yield place, _result(future, started)
+                del calls[future]
+                if not pools.is_broken(self._executor):
+                    future.cancel()
 
-    def _is_overdue(self, heard: float) -> bool:
-        """Until an executor has answered once, its silence may be a queue, which does not count."""
-        if self._timeout is None or not self._has_answered:
-            return False
-        return time.monotonic() - heard > 2 * self._timeout + _GRACE_SECONDS
+    def _overdue(self, calls: dict[Future[Outcome], _Call], heard: float) -> set[Future[Outcome]]:
+        """The calls that started long ago. It warns once if the executor is slow to start any."""
+        if self._timeout is None:
+            return set()
+        ages = {f: self._starts.seconds_running(call.marker, f) for f, call in calls.items()}
+        waited = time.monotonic() - heard
+        if waited > self._patience and not any(ages.values()) and not self._has_warned:
+            self._has_warned = True
+            logging.getLogger("bts_red").warning(
+                f"The executor has not started {counted(len(calls), 'replicate')} in {waited:.0f} "
+                "s. Time in its queue is no timeout, so `run` goes on waiting. If you interrupt "
+                "it, that work stays pending."
+            )
+        return {future for future, age in ages.items() if age > self._patience}
 
-    def _submit(self, record: Record, design: Design, may_renew: bool) -> Future[Outcome]:
+    def _submit(
+        self, record: Record, design: Design, marker: str, may_renew: bool
+    ) -> Future[Outcome]:
         assert self._executor is not None
         try:
-            return self._executor.submit(evaluate, *self._arguments(record, design))
+            return self._executor.submit(evaluate, *self._arguments(record, design), marker)
         except Exception as error:
             # A pool that breaks during `submit` raises whatever its closed pipes do.
-            if not self._is_broken:
+            if not pools.is_broken(self._executor):
                 raise
             if not may_renew:
                 raise BrokenProcessPool(_DIED) from error
-        # A pool never recovers from a dead worker, so another like it takes over.
-        old = vars(self._executor)
-        settings = (old.get(f"_{name}") for name in ("max_workers", "mp_context", "initializer"))
-        pool = ProcessPoolExecutor(*settings, old.get("_initargs", ()))  # type: ignore[call-overload]
-        self.callback(pool.shutdown, wait=False, cancel_futures=True)
-        self._executor = pool
-        return self._submit(record, design, may_renew=False)
+        self._executor = pool = pools.replacement(self._executor)
+        # After an error or an interruption calls may still be running, and nobody waits for those.
+        self.push(lambda kind, *_: pool.shutdown(wait=kind is None, cancel_futures=True))
+        return self._submit(record, design, marker, may_renew=False)
 
-    def _arguments(self, record: Record, design: Design) -> tuple[Any, ...]:
+    def _arguments(
+        self, record: Record, design: Design
+    ) -> tuple[Callable[..., Any], dict[str, Any], dict[str, int], list[str], float | None]:
         keywords = {"seed": replicate_seed(design.options.seed, record)} if self._seeded else {}
         values = zip(design.space.names, design.space.settled(record.condition))
         parameters = {name: value for name, value in values if value is not None}
         columns = [*design.targets.columns, *design.companions]
-        return self._objective, parameters, keywords, columns, self._timeout, uuid.uuid4().hex
+        return self._objective, parameters, keywords, columns, self._timeout
 
 
-def _lost_its_worker(future: Future[Outcome]) -> bool:
-    error = future.exception()
-    return isinstance(error, BrokenProcessPool) or type(error).__name__ == "KilledWorker"  # Dask's
-
-
-def _outcome(future: Future[Outcome]) -> Outcome:
-    error = future.exception()
-    if isinstance(error, BrokenExecutor | CancelledError) and not _lost_its_worker(future):
+def _result(future: Future[Outcome], started: bool) -> Outcome | _Loss:
+    """How a call ended, whose future is done or was forgotten by a broken pool."""
+    error = future.exception() if future.done() else BrokenProcessPool(_DIED)
+    if error is None:
+        return future.result()
+    if type(error).__name__ == "KilledWorker":  # Dask's, whose worker may be on another machine
+        return _Loss(failure(error), started=True)
+    if isinstance(error, BrokenProcessPool):
+        return _Loss(failure(error), started)
+    if isinstance(error, BrokenExecutor | CancelledError):
         raise error  # no fault of the replicate, which stays pending
-    return future.result() if error is None else failure(error)
+    return failure(error) if started else _Loss(failure(error), started)
 
 
 def answered(record: Record, outcome: Outcome, design: Design, state: State) -> Record:

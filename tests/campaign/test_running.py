@@ -152,14 +152,11 @@ def test_a_replicate_that_kills_its_dask_worker_fails_alone(tmp_path):
     assert_only_the_guilty_failed(campaign)
 
 
-def test_work_that_is_never_heard_of_again_fails_after_the_timeout(monkeypatch):
+def test_work_that_starts_and_is_never_heard_of_again_fails_after_the_timeout(monkeypatch):
     class Forgetful(ThreadPoolExecutor):
         def submit(self, function, objective, parameters, *rest):
-            return (
-                Future()
-                if parameters["kind"] == "c"
-                else super().submit(function, objective, parameters, *rest)
-            )
+            future = super().submit(function, lambda parameters: 1.0, parameters, *rest)
+            return Future() if parameters["kind"] == "c" else future
 
     monkeypatch.setattr(running, "_GRACE_SECONDS", 0)
     campaign = make(budget=6)
