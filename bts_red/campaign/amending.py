@@ -11,6 +11,7 @@ from bts_red.campaign.journal import State
 from bts_red.campaign.records import flaws_of, outcome_of
 from bts_red.campaign.settings import DEFAULTS, make_settings, plain
 from bts_red.factors.factor import KINDS, Factor
+from bts_red.factors.literals import NONE, spelled
 from bts_red.study.design import Design
 from bts_red.tables.cells import label
 from bts_red.tables.wells import parse_well
@@ -150,6 +151,7 @@ def _merged(name: str, old: Mapping[str, Any], changes: Any) -> dict[str, Any]:
 
 def _factors(state: State, changes: Any) -> dict[str, Any]:
     old = state.settings["factors"]
+    changes = _with_literals(state, _mapping("factors", changes))
     specs = _merged("factors", old, changes)
     if gone := [name for name in old if name not in specs]:
         raise InputError(
@@ -171,12 +173,31 @@ def _factors(state: State, changes: Any) -> dict[str, Any]:
                 for c in (r.condition, r.proposed)
                 if c and c[j] is not None
             }
-            used = {
-                key: value for key, value in used.items() if key not in set(map(label, offered))
-            }
+            kept, factor = {label(spelled(v)) for v in offered}, state.design.space.factors[j]
+            used = {key: plain(factor.as_given(v)) for key, v in used.items() if key not in kept}
             specs[name] = {k: v for k, v in specs[name].items() if k != "retired"}
             specs[name] |= {"retired": list(used.values())} if used else {}
     return specs
+
+
+def _with_literals(state: State, changes: dict[str, Any]) -> dict[str, Any]:
+    """The `changes` to factors, with what None and the text of a tuple mean in them settled.
+
+    Text that spells a known category is that category, since TOML has no None. And a `past` of
+    None is that category where there is one, so it does not take the key away.
+    """
+    known = {factor.name: factor for factor in state.design.space.factors}
+    for name, change in changes.items():
+        for kind in {"categories", "levels"} & set(change if isinstance(change, dict) else ()):
+            if not isinstance(values := change[kind], list):
+                continue
+            if name in known:
+                change[kind] = [
+                    plain(known[name].as_given(v)) if isinstance(v, str) else v for v in values
+                ]
+            elif None in values and change.get("past", False) is None:
+                change["past"] = NONE
+    return changes
 
 
 def _check_against_records(state: State, design: Design, columns: list[str]) -> None:

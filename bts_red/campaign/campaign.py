@@ -51,7 +51,8 @@ class Campaign:
     Args:
         factors: For each name, `{"low", "high"}` with optional `"step"`, `"integer"`, `"log"` and
             `"digits"`; or `{"levels": [...]}` in order; or `{"categories": [...]}`. With
-            `"when": {other: values}` it applies only then, and is blank elsewhere.
+            `"when": {other: values}` it applies only then, and is blank elsewhere. A category is a
+            name, a number, None or a tuple.
         response: The name of the result, or `{name: weight}` for a weighted sum.
         budget: The replicates in a round or, with a `cost`, what it may spend.
         objectives: In place of `response`, two to four names with `"max"`, `"min"` or a target.
@@ -192,6 +193,8 @@ class Campaign:
         Returns:
             How many replicates were `added`, `failed`, `corrected` and `unchanged`.
         """
+        if isinstance(frame, pd.DataFrame):
+            frame = design_of(self).space.spelled_out(frame)
         table = frame if isinstance(frame, Table) else Table.of_frame(frame)
         with self._journal.open(write=True) as state:
             layout, moved = None, Counter[str]()

@@ -37,7 +37,7 @@ def move_in(
     reasons = table.cells(names["reason"]) if "reason" in names else [None] * len(table)
     planned = [table.cells(name) if table.has(name) else [None] * len(table) for name in proposals]
 
-    records, left, seen = [], [], set()
+    records, left, seen, present = [], [], set(), list(filter(table.has, space.names))
     for line, status in zip(lines, export.status.tolist()):
         if status not in ("excluded", "corrected"):  # a result may have been filled in
             status = outcome_of(line.response, state.design.targets, state.columns, status)
@@ -54,7 +54,7 @@ def move_in(
         seen |= set() if status == "corrected" else {line.id}
         condition = tuple(
             f.past if value is None and not f.conditional else value
-            for f, value in zip(space.factors, line.condition)
+            for f, value in zip(space.factors, space.with_none(line.condition, present))
         )
         for name in space.lacking(space.settled(condition)):
             table.require(name, np.arange(len(table)) == line.row)

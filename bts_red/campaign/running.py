@@ -198,8 +198,7 @@ class Runner(ExitStack):
         self, record: Record, design: Design
     ) -> tuple[Callable[..., Any], dict[str, Any], dict[str, int], list[str], float | None]:
         keywords = {"seed": replicate_seed(design.options.seed, record)} if self._seeded else {}
-        values = zip(design.space.names, design.space.settled(record.condition))
-        parameters = {name: value for name, value in values if value is not None}
+        parameters = design.space.arguments(record.condition)
         columns = [*design.targets.columns, *design.companions]
         return self._objective, parameters, keywords, columns, self._timeout
 

@@ -13,6 +13,7 @@ from bts_red._names import MAX_COVARIATES
 from bts_red._words import show
 from bts_red.factors.factor import Factor, check_name
 from bts_red.factors.inference import infer_factor, with_zero_level
+from bts_red.factors.literals import NONE, spelled
 from bts_red.study.design import Design
 from bts_red.study.options import Options
 from bts_red.tables.cells import find, label
@@ -141,13 +142,25 @@ def _read_candidates(
         if header:
             name = given.get(position, header)
             if not (spec := specs.get(name)):
-                column = pd.Series(table.factor(name))
-                spec = with_zero_level(infer_factor(column), column)
+                spec = _inferred(table, name)
             factors[name] = spec
-            columns.append(Factor.parse(name, factors[name]).read(table))
-            blanks = np.array([value is None for value in columns[-1]])
-            table.require(name, blanks & ("when" not in spec))
+            values = (factor := Factor.parse(name, spec)).read(table)
+            if factor.has_none and not factor.conditional:
+                values = [NONE if value is None else value for value in values]
+            table.require(name, np.array([v is None for v in values]) & ("when" not in spec))
+            columns.append(values)
     return factors, list(dict.fromkeys(zip(*columns)))
+
+
+def _inferred(table: Table, name: str) -> dict[str, Any]:
+    """The settings of a factor that has only its column of candidates to describe it."""
+    cells = table.cells(name)
+    if any(isinstance(cell, list | tuple) for cell in cells):
+        table.require(name, np.array([not label(cell) for cell in cells]))
+        distinct = {label(spelled(cell)): plain(cell) for cell in cells}
+        return {"categories": [distinct[text] for text in sorted(distinct)]}
+    column = pd.Series(table.factor(name))
+    return with_zero_level(infer_factor(column), column)
 
 
 def plain(value: Any) -> Any:

@@ -17,7 +17,7 @@ from bts_red.campaign.records import Record
 from bts_red.campaign.settings import upgraded
 from bts_red.tables.markers import parse_result, side_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _APPLICATION_ID = int.from_bytes(b"BTSR")
 _WAIT_SECONDS = 60
 _FORMAT_1 = (
@@ -36,7 +36,7 @@ _FORMAT_2 = (
     "ALTER TABLE replicates ADD COLUMN extra TEXT NOT NULL DEFAULT 'null'",
     "CREATE TABLE changes (round INTEGER NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL)",
 )
-_STAMP = f"PRAGMA user_version = {FORMAT_VERSION}"  # format 3 adds no table or column
+_STAMP = f"PRAGMA user_version = {FORMAT_VERSION}"  # formats 3 and 4 add no table or column
 # Errors of the moment or of the place, which say nothing against the file.
 _PASSING = ("BUSY", "LOCKED", "READONLY", "FULL", "CANTOPEN", "IOERR", "PERM", "NOMEM", "NOLFS")
 

@@ -35,6 +35,7 @@ class Telling:
     def __init__(self, state: State, table: Table) -> None:
         self._state, self._space, self._table = state, state.design.space, table
         self._records, self._round = state.current, state.last_round()[0]
+        self._present = list(filter(table.has, self._space.names))
         self._changes: list[Record] = []
         self._rows: dict[str, str] = {}  # where the table has each result that it changed
         self._moved: list[str] = []
@@ -79,7 +80,8 @@ class Telling:
         for identifier in (line.id, f"{line.id}-{self._state.settings.get('tag')}"):
             if identifier in self._records:
                 return self._records[identifier]
-        if (ours := OUR_ID.fullmatch(line.id)) or not set(line.condition) - {None}:
+        told = self._space.with_none(line.condition, self._present)
+        if (ours := OUR_ID.fullmatch(line.id)) or not set(told) - {None}:
             hint = " Is this the run sheet of another campaign?" if ours else ""
             raise self._table.error(
                 line.row, "id", f"this campaign has no replicate {line.id!r}.{hint}"
@@ -198,7 +200,11 @@ class Telling:
         )
 
     def _checked(self, condition: Condition, line: Line) -> Condition:
-        """Each factor that applies needs its value."""
+        """Each factor that applies needs its value. If None is a category, a blank is that."""
+        told, condition = condition, self._space.with_none(condition, self._present)
+        for name, before, after in zip(self._space.names, told, condition):
+            if before is None and after is not None:
+                self._table.note(f"read blanks in {name!r} as the category None.")
         for name in self._space.lacking(condition):
             self._table.position(name)
             self._table.require(name, np.arange(len(self._table)) == line.row)

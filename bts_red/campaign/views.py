@@ -10,6 +10,7 @@ import pandas as pd
 from bts_red._words import listed, show
 from bts_red.campaign.journal import State
 from bts_red.campaign.records import Record
+from bts_red.factors.literals import is_literal, spelled
 from bts_red.factors.space import Condition, Space
 from bts_red.tables.cells import find
 from bts_red.tables.layout import free_name, with_columns
@@ -52,7 +53,8 @@ def export_frame(state: State) -> pd.DataFrame:
         key: [getattr(r, key) for r in records] for key in ("round", "status", "reason", "n", "sd")
     }
     for j, name in enumerate(state.design.space.names):
-        ours[f"proposed {name}"] = [r.proposed and r.proposed[j] for r in records]
+        proposed = [r.proposed and r.proposed[j] for r in records]
+        ours[f"proposed {name}"] = state.design.space.column(j, proposed)
     frame = with_columns(frame, ours)
     # A reader finds our columns by their underscores, so a kept column of such a name is renamed.
     kept = {
@@ -88,7 +90,7 @@ def _words(value: Any) -> str:
     if isinstance(value, dict):
         return "(" + ", ".join(f"{key} {_words(item)}" for key, item in value.items()) + ")"
     if isinstance(value, list):
-        return listed(list(map(_words, value)), 20, ", ")
+        return listed([spelled(v) if is_literal(v) else _words(v) for v in value], 20, ", ")
     return str(value).lower() if isinstance(value, bool) else show(value)
 
 

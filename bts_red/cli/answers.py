@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from bts_red.cli import shared
-from bts_red.cli.campaigns import campaign_argument, open_campaign
+from bts_red.cli.campaigns import as_text, campaign_argument, open_campaign
 
 _omega_option = click.option(
     "--omega", type=float, help="Judge by this ω, and not by the campaign's."
@@ -48,8 +48,9 @@ def best(
     from bts_red.study.answers import Answer
     from bts_red.study.notes import all_notes
 
-    answer = Answer.of(study_of(open_campaign(path, device)), omega, criterion, dict(fixed))
-    shared.emit(answer.recommendation(interval))
+    campaign = open_campaign(path, device)
+    answer = Answer.of(study_of(campaign), omega, criterion, dict(fixed))
+    shared.emit(as_text(campaign, answer.recommendation(interval)))
     shared.say(all_notes(answer))
 
 
@@ -78,7 +79,7 @@ def rank(
 
     shared.check_output(output, force, path)
     campaign = open_campaign(path, device)
-    shared.emit(campaign.ranking(omega=omega, interval=interval), output, force)
+    shared.emit(as_text(campaign, campaign.ranking(omega=omega, interval=interval)), output, force)
     shared.say(data_notes(study_of(campaign)))
 
 

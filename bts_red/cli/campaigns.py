@@ -25,6 +25,13 @@ def open_campaign(path: Path, device: str = "cpu") -> Campaign:
     return Campaign.open(path, device=device)
 
 
+def as_text(campaign: Campaign, frame: pd.DataFrame) -> pd.DataFrame:
+    """One of a campaign's frames, with the categories None and tuples as a file must have them."""
+    from bts_red.campaign.campaign import design_of
+
+    return design_of(campaign).space.spelled_out(frame)
+
+
 @click.command()
 @click.argument("settings", type=shared.EXISTING_FILE)
 @click.argument("path", metavar="[CAMPAIGN]", type=shared.NEW_FILE, required=False)
@@ -136,7 +143,7 @@ def _emit_work(
     from bts_red.campaign.campaign import design_of
     from bts_red.tables.writing import plate_maps
 
-    design, maps = design_of(campaign), None
+    design, maps, work = design_of(campaign), None, as_text(campaign, work)
     if run_sheet and design.plate and output:
         names = [*design.space.names, work.columns[0]]
         maps = plate_maps(work, str(design.block), design.plate, names)
@@ -185,7 +192,8 @@ def export(path: Path, output: Path | None, force: bool) -> None:
       bts-red export trial.db --output everything.csv
     """
     shared.check_output(output, force, path)
-    shared.emit(open_campaign(path).export(), output, force)
+    campaign = open_campaign(path)
+    shared.emit(as_text(campaign, campaign.export()), output, force)
 
 
 @click.command()

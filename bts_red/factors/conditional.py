@@ -9,6 +9,8 @@ import numpy as np
 from bts_red._checks import InputError
 from bts_red.factors.axis import Axis
 from bts_red.factors.factor import Factor
+from bts_red.factors.literals import spelled
+from bts_red.tables.cells import label
 
 Span = tuple[float, float]  # the numbers that are nearest to one value of a factor
 Parents = Mapping[int, Mapping[int, Sequence[Span]]]  # each one's parents' values, parents first
@@ -38,9 +40,12 @@ def parse_parents(specs: Mapping[str, Mapping[str, Any]], factors: Sequence[Fact
 
 
 def _spans(name: str, parent: Factor, given: Any) -> list[Span]:
-    values = [
-        parent.check(value) for value in (given if isinstance(given, list | tuple) else [given])
-    ]
+    several = isinstance(given, list | tuple)
+    if several and spelled(given) in parent.literals:
+        # A tuple that is a category means itself, unless each of its parts is one too.
+        known = set(map(label, parent.values or ()))
+        several = bool(given) and all(label(spelled(part)) in known for part in given)
+    values = [parent.check(value) for value in (given if several else [given])]
     listed = parent.axis.size < float("inf")
     if not (values and listed and all(parent.value(parent.number(v)) == v for v in values)):
         raise InputError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from bts_red._checks import InputError, check_integer, check_number, check_option
 from bts_red._names import MAX_CATEGORIES
 from bts_red.factors.axis import Axis
+from bts_red.factors.literals import NONE, as_tuples, is_category, is_literal, parse_tuple, spelled
 from bts_red.tables.cells import MISSING, find, fold, is_number, label, parse_number
 from bts_red.tables.table import Table
 
@@ -34,6 +35,7 @@ class Factor:
         past: The value of runs from before the factor was added.
         controls: The values that controls have, which may lie outside the range.
         conditional: Whether it only sometimes applies. Its value is None elsewhere.
+        literals: The categories that are None or a tuple, by the text that `values` has for them.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Factor:
     past: Any = None
     controls: tuple[Any, ...] = ()
     conditional: bool = False
+    literals: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @classmethod
     def parse(cls, name: str, spec: Mapping[str, Any], controls: Sequence[Any] = ()) -> Factor:
@@ -67,9 +70,12 @@ class Factor:
                 f"Factor {name!r} must be positive for a log scale, got {spec!r}. To have zero "
                 "too, list `levels`, such as [0, 0.01, 0.03, 0.1, 0.3, 1]."
             )
-        past = [spec["past"]] if "past" in spec else []
+        retired = spec.get("retired", ())
+        # None stands for no value, unless it is a category.
+        has_none = factor.has_none or None in retired
+        past = [spec["past"]] if "past" in spec and (has_none or spec["past"] is not None) else []
         if kind == "categories":
-            factor = factor._also([*spec.get("retired", ()), *past, *controls])  # noqa: SLF001
+            factor = factor._also([*retired, *past, *controls])  # noqa: SLF001
         return replace(
             factor,
             digits=check_integer(f"{name}.digits", spec["digits"], 1, 15)
@@ -82,7 +88,8 @@ class Factor:
 
     def _also(self, others: Sequence[Any]) -> Factor:
         """With categories that are known, but not on offer."""
-        known = {label(value): value for value in (*(self.values or ()), *others)}
+        added = [value for value in others if label(spelled(value)) not in self._index]
+        known = {label(value): value for value in (*(self.values or ()), *map(spelled, added))}
         retired = len(known) - int(self.axis.size)
         if len(known) > MAX_CATEGORIES:
             raise InputError(
@@ -90,7 +97,17 @@ class Factor:
                 f"{MAX_CATEGORIES:,}. Leave out columns that only name a condition."
             )
         values = (*(self.values or ()), *list(known.values())[int(self.axis.size) :])
-        return replace(self, values=values, axis=replace(self.axis, retired=retired))
+        axis, literals = replace(self.axis, retired=retired), {**self.literals, **_literals(added)}
+        return replace(self, values=values, axis=axis, literals=literals)
+
+    @property
+    def has_none(self) -> bool:
+        """Whether None is one of its categories."""
+        return NONE in self.literals
+
+    def as_given(self, value: Any) -> Any:
+        """A condition's `value` as the user gave it, which may be None or a tuple."""
+        return self.literals.get(value, value)
 
     def check(self, value: Any) -> Any:
         """`value` in this factor's own spelling. A number may lie outside the range."""
@@ -99,10 +116,15 @@ class Factor:
             number = check_number(self.name, value if number is None else number, -1e150, 1e150)
             return int(number) if self._is_whole and number.is_integer() else number
         values = self.values or ()
+        value = value if value is None and not self.has_none else spelled(value)
         if label(value) in self._index:
             return values[int(self._index[label(value)])]
-        if len(hits := find(value, values) or self._find_number(label(value))) != 1:
-            shown = f"{list(values[:30])}{' and more' * (len(values) > 30)}"
+        text = label(value)
+        if (
+            len(hits := find(value, values) or self._find_number(text) or self._find_tuple(text))
+            != 1
+        ):
+            shown = f"{list(map(self.as_given, values[:30]))}{' and more' * (len(values) > 30)}"
             raise InputError(
                 f"{label(value)!r} is not one of {shown}, the values of {self.name!r}."
             )
@@ -132,17 +154,21 @@ class Factor:
 
     @classmethod
     def _listed(cls, name: str, kind: str, given: Any, log: bool) -> Factor:
-        values = tuple(given) if isinstance(given, Sequence) and not isinstance(given, str) else ()
-        plain = all(
-            isinstance(v, str | bool) or (is_number(v) and math.isfinite(v)) for v in values
-        )
-        if not (values and plain and len(set(map(label, values))) == len(values)):
-            raise InputError(f"`{name}.{kind}` must list distinct names or numbers, got {given!r}.")
+        items = given if isinstance(given, Sequence) and not isinstance(given, str) else ()
+        values = tuple(map(spelled, items))
+        if not (
+            values and is_category(list(items)) and len(set(map(label, values))) == len(values)
+        ):
+            raise InputError(
+                f"`{name}.{kind}` must list distinct names or numbers, None, or tuples of these, "
+                f"no two of which are written alike, got {given!r}."
+            )
         if kind == "levels" and all(map(is_number, values)):
             values = tuple(sorted(values))
             levels = tuple(map(float, values))
             return cls(name, Axis(levels[0], levels[-1], log, levels=levels), values)
-        return cls(name, Axis(0, len(values) - 1, step=1, categorical=kind == "categories"), values)
+        axis = Axis(0, len(values) - 1, step=1, categorical=kind == "categories")
+        return cls(name, axis, values, literals=_literals(items))
 
     @property
     def is_numeric(self) -> bool:
@@ -188,7 +214,7 @@ class Factor:
                 None if math.isnan(x) else int(x) if whole and x.is_integer() else x
                 for x in numbers.tolist()
             ]
-        texts = [label(cell) for cell in table.cells(self.name)]
+        texts = [label(cell if cell is None else spelled(cell)) for cell in table.cells(self.name)]
         known: dict[str, Any] = {"": None}
         if self.conditional:
             known |= {
@@ -204,8 +230,14 @@ class Factor:
     def _find_number(self, text: str) -> list[int]:
         """A spreadsheet saves the category "01" as 1, and 1.5 perhaps as "1,50"."""
         number = parse_number(text.replace(",", "."), ".")
-        spelled = [parse_number(label(value), ".") for value in self.values or ()]
-        return [i for i, other in enumerate(spelled) if number is not None and other == number]
+        numbers = [parse_number(label(value), ".") for value in self.values or ()]
+        return [i for i, other in enumerate(numbers) if number is not None and other == number]
+
+    def _find_tuple(self, text: str) -> list[int]:
+        """A person may type (64, 64) as "(64,64)" or "[64, 64]"."""
+        if not self.literals or (wanted := parse_tuple(text)) is None:
+            return []
+        return [int(self._index[name]) for name, value in self.literals.items() if value == wanted]
 
     @cached_property
     def _index(self) -> dict[str, float]:
@@ -216,6 +248,10 @@ def check_name(kind: str, name: Any) -> None:
     """Names and categories go into spreadsheets, and must come back as they went."""
     if not isinstance(name, str) or not label(name) or re.search(r"[\x00-\x1f\x7f]", name):
         raise InputError(f"{kind} must be text on one line, got {name!r}.")
+
+
+def _literals(values: Sequence[Any]) -> dict[str, Any]:
+    return {spelled(value): as_tuples(value) for value in values if is_literal(value)}
 
 
 def _on_step(low: float, step: float, index: int) -> float:

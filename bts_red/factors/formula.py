@@ -18,6 +18,7 @@ from bts_red.factors.factor import Factor
 MAX_LENGTH, MAX_DEPTH = 10_000, 30
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _COMPARISON = "<=|>=|==|[≤≥<>=]"
+_CATEGORY = r"""'[^']*'|"[^"]*"|\([^()]*\)|[^()]+(?=\))"""  # quoted, a tuple, or bare
 _OF_ONE = ("abs", "exp", "log", "log2", "log10", "sqrt")
 _OF_SEVERAL = {"min": "minimum", "max": "maximum"}
 
@@ -196,7 +197,7 @@ class _Parser:
         factor, formula = self.factors[j], Formula("factor", value=j)
         if factor.is_numeric:
             return formula
-        if not (self.take("==?") and (value := self.take(r"""'[^']*'|"[^"]*"|[^()]+(?=\))"""))):
+        if not (self.take("==?") and (value := self.take(_CATEGORY))):
             raise InputError(
                 f"`{self.name}` has {self.text!r:.200}, but {factor.name!r} is no number. For 1 if "
                 f"it has a value and else 0, write ({factor.name} == {(factor.values or [''])[0]})."

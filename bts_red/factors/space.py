@@ -1,7 +1,8 @@
 """Factors, with the constraints and candidates that limit their combinations."""
 
+import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from types import ModuleType
 from typing import Any
@@ -14,6 +15,7 @@ from bts_red._names import MAX_DIMENSIONS
 from bts_red._words import show
 from bts_red.factors.conditional import parse_parents
 from bts_red.factors.factor import Factor
+from bts_red.factors.literals import NONE, spelled
 from bts_red.factors.rules import Rules
 from bts_red.tables.cells import find
 
@@ -54,7 +56,50 @@ class Space:
             )
 
     def frame(self, conditions: Sequence[Condition]) -> pd.DataFrame:
-        return pd.DataFrame(list(conditions), columns=self.names)
+        """A row for each condition, with the categories as the user gave them."""
+        frame = pd.DataFrame(list(conditions), columns=self.names)
+        for j, factor in enumerate(self.factors):
+            if factor.literals:
+                frame[factor.name] = self.column(j, [condition[j] for condition in conditions])
+        return frame
+
+    def column(self, j: int, values: list[Any]) -> list[Any] | pd.Series:
+        """Values of factor `j` for a frame. Where None may be a category, a blank is NaN."""
+        if not (factor := self.factors[j]).literals:
+            return values
+        cells = [math.nan if value is None else factor.as_given(value) for value in values]
+        return pd.Series(cells, dtype=object)
+
+    def spelled_out(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A `frame` with text for the categories that are None or a tuple, as a file has them."""
+        frame = frame.copy()
+        for factor in (factor for factor in self.factors if factor.literals):
+            for name in (factor.name, f"proposed {factor.name}"):
+                for place in find(name, frame.columns):
+                    cells = [
+                        cell if cell is None and not factor.has_none else spelled(cell)
+                        for cell in frame.iloc[:, place]
+                    ]
+                    frame.isetitem(place, pd.Series(cells, frame.index, dtype=object).array)
+        return frame
+
+    def arguments(self, condition: Condition) -> dict[str, Any]:
+        """What the user's function gets: the factors that apply, with their values as given."""
+        pairs = zip(self.factors, self.settled(condition))
+        return {factor.name: factor.as_given(value) for factor, value in pairs if value is not None}
+
+    def with_none(self, condition: Condition, names: Collection[str]) -> Condition:
+        """Settle what None and a blank mean, in those of `names` that have None as a category.
+
+        pandas turns one into the other, so both are that category where the factor applies, and
+        no value where it does not.
+        """
+        values = list(condition)
+        roots = [j for j in range(len(values)) if j not in self.parents]
+        for j in (*roots, *self.parents):
+            if self.factors[j].has_none and self.names[j] in names and values[j] in (None, NONE):
+                values[j] = NONE if self._has_parents(j, self._applying(list(values))) else None
+        return tuple(values)
 
     def hold(self, fixed: Mapping[str, Any] | None) -> dict[str, Any]:
         """Factors to hold, checked and in their own spelling. A value may be off the steps."""
@@ -132,6 +177,7 @@ class Space:
         )
 
     def _checked(self, candidate: Condition) -> Condition:
+        candidate = self.with_none(candidate, self.names)
         for name in self.lacking(self.settled(candidate)):
             raise InputError(
                 f"`candidates` has no {name} for {self.describe(candidate)}, where it applies."

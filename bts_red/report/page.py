@@ -101,7 +101,7 @@ def write_report(
             if not is_constant(study, name)
         },
         status=status,
-        wild=wild_values(study),
+        wild=study.space.spelled_out(wild_values(study)),
         changes=list(change_sentences(campaign.changes())),
         images={name: _embed(figure) for name, figure in figures.items() if figure},
     )

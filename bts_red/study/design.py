@@ -153,7 +153,7 @@ def _control(row: Mapping[str, Any], space: Space, per_round: Sequence[str]) -> 
     values = {name: value for name, value in past.items() if name not in per_round} | {
         factor.name: factor.check(row[factor.name])
         for factor in space.factors
-        if row.get(factor.name) is not None
+        if factor.name in row and (factor.has_none or row[factor.name] is not None)
     }
     lacking = space.lacking(tuple(map(values.get, space.names)))
     if set(row) - {*space.names, count} or set(lacking) - set(per_round):

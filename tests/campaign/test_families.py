@@ -119,6 +119,6 @@ def test_an_older_file_gets_the_default_family_and_reports_only_what_is_amended(
     campaign.amend(budget=20)
     assert campaign.changes()["subject"].tolist() == ["budget"] and campaign.export().equals(before)
     with closing(sqlite3.connect(path)) as file:
-        assert file.execute("PRAGMA user_version").fetchone() == (3,)
+        assert file.execute("PRAGMA user_version").fetchone() == (4,)
         (settings,) = file.execute("SELECT json FROM settings").fetchone()
     assert json.loads(settings)["options"]["family"] == "auto"
