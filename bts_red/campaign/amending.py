@@ -13,7 +13,7 @@ from bts_red.campaign.settings import DEFAULTS, make_settings, plain
 from bts_red.factors.factor import KINDS, Factor
 from bts_red.factors.literals import NONE, spelled
 from bts_red.study.design import Design
-from bts_red.tables.cells import label
+from bts_red.tables.cells import find, label
 from bts_red.tables.wells import parse_well
 
 _MAY_BE_NONE = (
@@ -214,6 +214,7 @@ def _check_against_records(state: State, design: Design, columns: list[str]) -> 
                 f"The {new}factor {name!r} needs `past`, the value that earlier runs had."
             )
     _check_details(state, design, columns)
+    _check_blocks(state, design)
     done = [record for record in records if record.status == "done"]
     for name in design.targets.objectives:
         places = [columns.index(column) for column in design.targets.responses[name]]
@@ -254,6 +255,17 @@ def _check_details(state: State, design: Design, columns: list[str]) -> None:
                 f"`plate` cannot become {plate}: stored runs lie on plates of another shape, as "
                 f"{record.id} does in {well}. Start a new campaign, and tell it their results."
             )
+
+
+def _check_blocks(state: State, design: Design) -> None:
+    """A stored run holds its first block apart from the others, so that one must stay first."""
+    old = state.design
+    moved = find(old.block, design.crossed) or find(design.block, old.crossed)
+    if moved and any(record.block for record in state.records):
+        raise InputError(
+            f"`block` must keep {old.block!r} first, since stored runs have it as their block "
+            "within a round. List further blocks after it."
+        )
 
 
 def _check_value(factor: Factor, value: Any) -> None:

@@ -67,7 +67,9 @@ class Campaign:
         covariates: Columns that are measured but not set. Estimates are for their average.
         read_as: What markers in results stand for, as in `{"ND": "<0.05"}`.
         controls: Conditions to run in every round and block, each with its count `"n"`.
-        block: The column that names the blocks within a round, such as plates.
+        block: The column that names the blocks within a round, such as plates. A list of columns,
+            such as `["day", "operator"]`, gives crossed blocks. The first lies within a round, and
+            is the one that run sheets assign. In the others, a name means the same in every round.
         block_size: The most runs in a block. Run sheets then assign the blocks.
         plate: Rows and columns, as in `"8x12"`. Run sheets then give each run a plate and a well.
         path: A new file in which to keep the campaign. Without it, it lives in memory.
@@ -100,7 +102,7 @@ class Campaign:
         covariates: Sequence[str] = (),
         read_as: Mapping[str, str | float] | None = None,
         controls: Sequence[Mapping[str, Any]] = (),
-        block: str | None = None,
+        block: str | Sequence[str] | None = None,
         block_size: int | None = None,
         plate: str | None = None,
         path: str | os.PathLike[str] | None = None,
@@ -304,10 +306,14 @@ class Campaign:
         return wild_values(self._study())
 
     def block_shifts(self) -> pd.DataFrame:
-        """The estimated `shift` of each round and of each block, with its `sem`."""
+        """The estimated `shift` of each round and of each block, with its `sem`.
+
+        A block's name is in the column `block`. Crossed blocks have a column for each kind instead.
+        """
         from bts_red.study.answers import block_shifts
 
-        return block_shifts(self._study())
+        study = self._study()
+        return views.shifts_frame(block_shifts(study), study.design)
 
     def notes(self) -> list[str]:
         """What `bts-red best` says: of the data, of how sure the answer is, and of what is left."""

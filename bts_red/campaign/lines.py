@@ -129,12 +129,14 @@ def _layouts(
 
 
 def _known_columns(table: Table, state: State) -> dict[str, list[Any]]:
-    """The wells and the companions of the results, checked, with None for a blank."""
+    """The wells, companions and crossed blocks of the results, checked, with None for a blank."""
     design = state.design
     columns: dict[str, list[Any]] = {
         name: [None if math.isnan(v) else _storable(v) for v in table.quantities(name, blanks=True)]
         for name in filter(table.has, design.companions)
     }
+    for name in filter(table.has, design.crossed):
+        columns[name] = [_storable(label(cell)) or None for cell in table.cells(name)]
     if design.plate is not None and table.has("well"):
         wells = columns["well"] = []
         for row, cell in enumerate(table.cells("well")):

@@ -22,7 +22,7 @@ class Record(NamedTuple):
 
     `status` is pending, done, failed, discarded, excluded, or corrected for a value since replaced.
     `response` has a number, a `Bound` or None for each response column. `extra` holds all other
-    columns, the well and the covariates among them.
+    columns, the well, the covariates and the crossed blocks among them.
     """
 
     id: str
@@ -50,10 +50,16 @@ class Record(NamedTuple):
 
     def number(self, name: str) -> float | None:
         """One of the other columns, which may have been told before a setting named it."""
-        extra = self.extra or {}
-        cell = extra.get(name, next((v for k, v in extra.items() if fold(k) == fold(name)), ""))
-        value = parse_result(str(cell))
+        value = parse_result(str(self._cell(name)))
         return None if side_of(value) else value
+
+    def text(self, name: str) -> str | None:
+        """The same for a column of names, such as those of blocks. None is a blank."""
+        return label(self._cell(name)) or None
+
+    def _cell(self, name: str) -> Any:
+        extra = self.extra or {}
+        return extra.get(name, next((v for k, v in extra.items() if fold(k) == fold(name)), ""))
 
 
 def whole_responses(
@@ -122,10 +128,11 @@ def observations_of(
                     var,
                     r.n,
                     r.round,
-                    r.block or _named_later(r, design),
+                    r.block or (design.block and r.text(design.block)),
                     r.id,
                     *details,
                     trials,
+                    tuple(map(r.text, design.crossed)),
                 )
             )
         observations[name] = rows
@@ -165,14 +172,6 @@ def _details(record: Record, design: Design) -> tuple[Any, tuple[float, ...]]:
     values = map(record.number, design.covariates)
     place = place_in(record.extra) if record.extra else None
     return place, tuple(math.nan if value is None else value for value in values)
-
-
-def _named_later(record: Record, design: Design) -> str | None:
-    """Its block, if it told that column before a setting named it."""
-    cells = (
-        cell for name, cell in (record.extra or {}).items() if fold(name) == fold(design.block)
-    )
-    return label(next(cells, None)) or None
 
 
 def _is_whole(record: Record, terms: Sequence[tuple[int, float]]) -> bool:

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from bts_red.factors.inference import infer_factor, with_zero_level
 from bts_red.factors.literals import NONE, spelled
 from bts_red.study.design import Design
 from bts_red.study.options import Options
-from bts_red.tables.cells import find, label
+from bts_red.tables.cells import find, fold, label
 from bts_red.tables.layout import free_name
 from bts_red.tables.markers import check_read_as
 from bts_red.tables.table import Table
@@ -54,6 +53,7 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
     if not isinstance(settings["constraints"], list):
         raise InputError(f"`constraints` must be a list, got {settings['constraints']!r}.")
     settings["covariates"] = _names(settings["covariates"])
+    settings["block"] = _block_names(settings["block"])
     check_read_as(settings["read_as"])
     options = {
         key: plain(value) for key, value in given.items() if key not in ("factors", *DEFAULTS)
@@ -80,7 +80,7 @@ def make_settings(given: Mapping[str, Any], columns: Sequence[str] = ()) -> dict
     names += design.companions
     if design.block_size is not None and settings["block"] is None:
         settings["block"] = free_name("block" if design.plate is None else "plate", names)
-    names += replace(design, block=settings["block"]).seat_columns
+    names += design.with_blocks(settings["block"]).seat_columns
     for name in names:
         check_name("The name of a factor, response or block", name)
     if len(set(map(label, names))) < len(names):
@@ -125,6 +125,17 @@ def _names(given: Any) -> list[str]:
             f"`covariates` has {len(names)} names, past the limit of {MAX_COVARIATES}."
         )
     return list(names)
+
+
+def _block_names(given: Any) -> str | list[str] | None:
+    """One name is stored as text, however it was given."""
+    if given is None or isinstance(given, str):
+        return given
+    if not (isinstance(given, list) and all(isinstance(name, str) for name in given)):
+        raise InputError(f"`block` must be the name of a column, or a list of them, got {given!r}.")
+    if len(set(map(fold, given))) < len(given):
+        raise InputError(f"`block` names a column twice: {given!r}.")
+    return given if len(given) > 1 else next(iter(given), None)
 
 
 def _read_candidates(

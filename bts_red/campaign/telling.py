@@ -126,11 +126,13 @@ class Telling:
             and any("plate" in map(fold, self._records[name].extra or ()) for name in self._rows)
         ):
             yield 'Plates may differ. To allow for that, amend the campaign with block = "plate".'
-        if block and (lost := sum(self._records[name].block is None for name in self._rows)):
-            yield (
-                f"{table.source} gives no {block!r} for {counted(lost, 'result')}. They count as "
-                f"one more {block}, whose own shifts cannot be allowed for."
-            )
+        told = [self._records[name] for name in self._rows]
+        for kind in self._state.design.blocks:
+            if lost := sum((r.block if kind == block else r.text(kind)) is None for r in told):
+                yield (
+                    f"{table.source} gives no {kind!r} for {counted(lost, 'result')}. They count "
+                    f"as one more {kind}, whose own shifts cannot be allowed for."
+                )
 
     def _add_unnamed(self, lines: list[Line], repeat: bool) -> None:
         """A result without an id answers pending work at its condition, if there is any."""

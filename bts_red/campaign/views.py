@@ -12,6 +12,7 @@ from bts_red.campaign.journal import State
 from bts_red.campaign.records import Record
 from bts_red.factors.literals import is_literal, spelled
 from bts_red.factors.space import Condition, Space
+from bts_red.study.design import Design
 from bts_red.tables.cells import find
 from bts_red.tables.layout import free_name, with_columns
 from bts_red.tables.markers import side_of
@@ -67,6 +68,15 @@ def export_frame(state: State) -> pd.DataFrame:
     return with_columns(frame, kept)
 
 
+def shifts_frame(shifts: pd.DataFrame, design: Design) -> pd.DataFrame:
+    """The `block_shifts` of a study. Several kinds of block each get a column of their own name."""
+    if not design.crossed:
+        return shifts.drop(columns="kind")
+    ours = {key: shifts[key].rename(free_name(key, design.blocks)) for key in shifts}
+    blocks = [shifts["block"].where(shifts["kind"] == name).rename(name) for name in design.blocks]
+    return pd.concat([ours["response"], ours["round"], *blocks, ours["shift"], ours["sem"]], axis=1)
+
+
 def changes_frame(state: State) -> pd.DataFrame:
     rows = []
     for number, kind, details in state.transaction.changes():
@@ -111,8 +121,8 @@ def _sheet(records: Sequence[Record], state: State, responses: Sequence[str]) ->
         frame[name] = _values([record.response and record.response[j] for record in records])
     if state.design.plate is not None:
         frame.insert(0, "well", [(record.extra or {}).get("well") for record in records])
-    if (block := state.design.block) is not None:
-        labels = [record.block for record in records]
+    for block in reversed(state.design.blocks):
+        labels = [r.block if block == state.design.block else r.text(block) for r in records]
         numbered = all(name and name.isdecimal() and str(int(name)) == name for name in labels)
         frame.insert(0, block, [int(name or 0) for name in labels] if numbered else labels)
     frame.insert(0, free_name("id", [*frame.columns, *state.columns]), [r.id for r in records])

@@ -35,10 +35,15 @@ def as_text(campaign: Campaign, frame: pd.DataFrame) -> pd.DataFrame:
 @click.command()
 @click.argument("settings", type=shared.EXISTING_FILE)
 @click.argument("path", metavar="[CAMPAIGN]", type=shared.NEW_FILE, required=False)
+@shared.block_option
 @shared.family_option
 @shared.robust_option
 def init(
-    settings: Path, path: Path | None, family: str | dict[str, str] | None, no_robust: bool
+    settings: Path,
+    path: Path | None,
+    block: list[str],
+    family: str | dict[str, str] | None,
+    no_robust: bool,
 ) -> None:
     """Start a campaign from a TOML file. CAMPAIGN defaults to its name with .db.
 
@@ -57,7 +62,7 @@ def init(
     from bts_red.campaign.campaign import Campaign
 
     given = read_settings(settings) | ({"robust": False} if no_robust else {})
-    given |= {"family": family} if family else {}
+    given |= {key: value for key, value in (("family", family), ("block", block)) if value}
     for key in ("budget", "objectives" if "objectives" in given else "response"):
         if key not in given:
             raise click.ClickException(f"{settings} needs `{key}`, above the first [section].")

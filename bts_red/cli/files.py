@@ -11,7 +11,7 @@ from bts_red.cli.sections import Sectioned
 def file_options(command: Any) -> Any:
     for option in (
         shared.reading_options,
-        click.option("--block", metavar="NAME", help="The column of plates, days or other blocks."),
+        shared.block_option,
         click.option(
             "--covariate",
             "covariates",
@@ -44,7 +44,7 @@ def settle_names(options: dict[str, Any]) -> None:
             "Missing option '--factors'. Or, if each treatment has a column of its own, list those "
             "columns with --stack."
         )
-    keys = ("factors", "response", "covariates", "unit", "stack")
+    keys = ("factors", "response", "covariates", "unit", "stack", "block")
     options.update(zip(keys, whole_names([options[k] for k in keys], options["file"], options)))
 
 

@@ -41,7 +41,7 @@ class Results(NamedTuple):
     conditions: pd.DataFrame
     frames: dict[str, pd.DataFrame]
     observations: dict[str, list[Observation]]
-    block: str | None
+    blocks: list[str]
     out_of: str | int | None
 
 
@@ -56,7 +56,7 @@ def read_results(
     count: str | None,
     unit: list[str],
     stack: list[str],
-    block: str | None,
+    block: list[str],
     covariates: list[str],
     out_of: str | None,
     layout: Path | None,
@@ -72,7 +72,8 @@ def read_results(
         raise click.ClickException(
             f"{name!r} is a factor or a response, so it cannot also be given as {option}."
         )
-    others = [*companions, *unit, *filter(None, [block])]
+    blocks = [name for j, name in enumerate(block) if fold(name) not in map(fold, block[:j])]
+    others = [*companions, *unit, *blocks]
     if stack:
         check_stack_options(values, layout=layout, grid=grid, sd=sd, sem=sem, count=count)
         table, factors = open_stacked(file, stack, factors, values[0], others, **reading)
@@ -93,7 +94,7 @@ def read_results(
     labels = among(factors, "--categorical", categorical)
     table = without_unused(table, factors, labels)
     if table.is_of_plates and table.has("plate") and not find("plate", factors):
-        block = block or "plate"
+        blocks = blocks or ["plate"]
     layouts = {name: Layout(columns) for name, columns in responses.items()}
     main = next(iter(layouts))
     layouts[main] = Layout(responses[main], sd, sem, shared.count_or_column(count, table))
@@ -112,7 +113,7 @@ def read_results(
         ):
             layouts[main] = Layout(responses[main], export.names["sd"], None, export.names["n"])
     if unit:
-        table = merge_units(table, unit, factors, values, block)
+        table = merge_units(table, unit, factors, values, blocks)
     frames = {name: layout.read(table, factors) for name, layout in layouts.items()}
     trials = shared.count_or_column(out_of, table)
     frames[main] = _as_shares(frames[main], table, responses[main], trials)
@@ -134,13 +135,13 @@ def read_results(
     read = f"Read {counted(found['n'].sum(), 'value')} at {counted(tested, 'condition')}"
     if past := int((found["side"] != 0).sum()):
         read += f", {past} of them past a limit"
-    if block is not None and block not in factors:
-        table.notes += near_match_warnings(block, list(map(label, table.cells(block))))
+    for name in (name for name in blocks if name not in factors):
+        table.notes += near_match_warnings(name, list(map(label, table.cells(name))))
     taken = [*factors, *others, *values, *spreads]
-    runs = _runs(table, conditions, export, block, covariates, taken)
+    runs = _runs(table, conditions, export, blocks, covariates, taken)
     observations = _observations(table, runs, frames, layouts, export, covariates)
     shared.say([*table.notes, f"{read}; {missing} missing."])
-    return Results(conditions, frames, observations, block, trials)
+    return Results(conditions, frames, observations, blocks, trials)
 
 
 def among(factors: Sequence[str], option: str, names: Sequence[str]) -> list[str]:
@@ -176,13 +177,13 @@ def _runs(
     table: Table,
     conditions: pd.DataFrame,
     export: Export | None,
-    block: str | None,
+    blocks: Sequence[str],
     covariates: Sequence[str],
     taken: Sequence[str],
 ) -> list[Observation]:
     """What each row says besides its results."""
     rounds = rounds_in(table, taken) if export is None else table.quantities(export.names["round"])
-    blocks = [""] * len(table) if block is None else map(label, table.cells(block))
+    names = [[label(cell) or None for cell in table.cells(name)] for name in blocks]
     seats = [
         n
         for n in ("well", "row", "column", "col")
@@ -197,13 +198,14 @@ def _runs(
             math.nan,
             1,
             round=int(number or 0),
-            block=name or None,
+            block=names[0][row] if names else None,
             id=f"row {table.numbers[row]}",
             place=place_in(dict(zip(seats, (c[row] for c in columns)))) if seats else None,
             covariates=tuple(column[row] for column in beside),
+            crossed=tuple(column[row] for column in names[1:]),
         )
-        for row, (condition, number, name) in enumerate(
-            zip(conditions.itertuples(index=False, name=None), rounds, blocks)
+        for row, (condition, number) in enumerate(
+            zip(conditions.itertuples(index=False, name=None), rounds)
         )
     ]
 

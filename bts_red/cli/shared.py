@@ -183,6 +183,9 @@ fix_option = click.option(
     callback=split_pairs,
     help="Hold a factor at a value.",
 )
+block_option = names_option(
+    "--block", "The column of plates, days or other blocks. Several are crossed."
+)
 robust_option = click.option("--no-robust", is_flag=True, help="Take every value as it stands.")
 family_option = click.option(
     "--family",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -158,7 +157,7 @@ def suggest(
         "out_of": results.out_of,
     }
     design = Design.parse(make_settings(settings | {"robust": not no_robust}))
-    design = replace(design, block=results.block)  # which may be a factor too
+    design = design.with_blocks(results.blocks)  # which may be factors too
     _plan(design, results.observations, device, Request(fixed=dict(fixed)), output, force)
 
 

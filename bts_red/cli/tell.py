@@ -75,7 +75,7 @@ def tell(
     if stack:
         of_plates = {"layout": reading.pop("layout"), "grid": reading.pop("grid"), "plate": plates}
         check_stack_options(response or columns, sd=sd, sem=sem, count=count, **of_plates)
-        others = [*unit, *design.companions, *filter(None, [design.block])]
+        others = [*unit, *design.companions, *design.blocks]
         table, factors = open_stacked(
             file, stack, names, (response or columns)[0], others, **reading
         )
@@ -94,7 +94,7 @@ def tell(
         if design.plate is None and not table.has("id"):
             table = without_unused(table, names)
         values = response or list(filter(table.has, columns))
-        table = merge_units(table, unit, list(filter(table.has, names)), values, design.block)
+        table = merge_units(table, unit, list(filter(table.has, names)), values, design.blocks)
     own_names = (stack or table.is_of_plates) and _has_own_names(table, response, design)
     counts = campaign.tell(
         table,

@@ -23,16 +23,16 @@ def plot_shifts(study: Study) -> Figure | None:
     shifts = block_shifts(study).sort_values("round", kind="stable")
     if not len(shifts):
         return None
-    groups = shifts.groupby(["response", shifts["block"].notna()], sort=False)
+    groups = shifts.groupby(["response", "kind"], sort=False)
     figure = NotebookFigure(figsize=(8, 0.3 + 2 * len(groups)), layout="constrained")
     scales: dict[str, Axes] = {}
-    for place, ((name, inner), rows) in enumerate(groups, 1):
+    for place, ((name, column), rows) in enumerate(groups, 1):
         axes = figure.add_subplot(len(groups), 1, place, sharey=scales.get(name))
         scales[name] = axes
-        x, kind = np.arange(len(rows)), study.design.block if inner else "round"
+        x, kind = np.arange(len(rows)), column or "round"
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.errorbar(x, rows["shift"], 1.96 * rows["sem"], fmt="o", ms=4, color=BLUE)
-        labels = rows["block" if inner else "round"].map(plain)
+        labels = rows["block" if column else "round"].map(plain)
         if labels.duplicated().any():
             labels, kind = rows["round"].map(str) + ": " + labels, f"round: {kind}"
         every = 1 + len(rows) * (1 + labels.map(len).max() // 4) // _MAX_TICKS

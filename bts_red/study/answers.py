@@ -249,17 +249,18 @@ def wild_values(study: Study) -> pd.DataFrame:
 
 
 def block_shifts(study: Study) -> pd.DataFrame:
-    """A row for each round and each block within one, with its `shift` and that shift's `sem`."""
+    """A row for each round and each block, with its `shift` and that shift's `sem`.
+
+    `kind` is the name of the block's column, or "" for a round. A crossed block has no `round`.
+    """
     rows = []
     for name in study.responses:
-        if (shifts := study.belief(name).shifts) is not None:
+        if (shifts := study.belief(name).shifts) is not None and (blocks := study.blocks(name)):
             host = fetch(labels=shifts.labels, mean=shifts.mean, sd=shifts.sd)
             for (kind, number), mean, sd in zip(
                 host.labels.astype(int).tolist(), host.mean, host.sd
             ):
-                first = study.observations[name][number] if kind else None
-                place = (
-                    (number, None) if first is None else (first.round, first.block or "none given")
-                )
-                rows.append((name, *place, mean, sd))
-    return pd.DataFrame(rows, columns=["response", "round", "block", "shift", "sem"])
+                place = blocks.label(study.observations[name], kind, number)
+                rows.append((name, blocks.kinds[kind] or "", *place, mean, sd))
+    frame = pd.DataFrame(rows, columns=["response", "kind", "round", "block", "shift", "sem"])
+    return frame.astype({"round": "Int64"}) if study.design.crossed else frame

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -33,7 +33,12 @@ class Control(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """`block` names the column of the blocks within a round, which hold `block_size` runs each."""
+    """An experiment's settings.
+
+    Attributes:
+        block: The column of the blocks within a round, which hold `block_size` runs each.
+        crossed: The columns of further kinds of block, crossed with those and with rounds.
+    """
 
     space: Space
     targets: Targets
@@ -43,6 +48,7 @@ class Design:
     block_size: int | None = None
     plate: Plate | None = None
     covariates: Sequence[str] = ()
+    crossed: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if unknown := [name for name in self.options.per_round if name not in self.space.names]:
@@ -73,16 +79,18 @@ class Design:
         plate = None if settings["plate"] is None else Plate.parse(settings["plate"])
         if plate is not None:
             size = check_integer("block_size", size or plate.size, high=plate.size)
-        return cls(
-            space,
-            targets,
-            options,
-            controls,
-            settings["block"],
-            size,
-            plate,
-            settings["covariates"],
-        )
+        design = cls(space, targets, options, controls, None, size, plate, settings["covariates"])
+        return design.with_blocks(settings["block"])
+
+    def with_blocks(self, names: str | Sequence[str] | None) -> Design:
+        """With these columns of blocks: the `block`, and then those that are `crossed` with it."""
+        names = [names] if isinstance(names, str) else names or ()
+        return replace(self, block=names[0] if names else None, crossed=tuple(names[1:]))
+
+    @property
+    def blocks(self) -> list[str]:
+        """The columns of all kinds of block."""
+        return [] if self.block is None else [self.block, *self.crossed]
 
     @property
     def companions(self) -> list[str]:
@@ -93,7 +101,7 @@ class Design:
     @property
     def seat_columns(self) -> list[str]:
         """The columns that say where a run was."""
-        return [*filter(None, [self.block]), *["well"] * (self.plate is not None)]
+        return [*self.blocks, *["well"] * (self.plate is not None)]
 
     @cached_property
     def _cost(self) -> Formula | None:

@@ -45,6 +45,7 @@ def data_notes(study: Study, widen: str = WIDEN, answer: Answer | None = None) -
             *_constant(study),
             *gap_notes(study),
             *_shifts(study),
+            *_pooled_rounds(study),
             *adjustment_notes(study),
             *_recurring(study),
             *_families(study),
@@ -82,17 +83,27 @@ def _shifts(study: Study) -> Iterator[str]:
     for name, shifts in block_shifts(study).groupby("response", sort=False):
         belief = study.belief(name)
         noise = float(belief.variance(belief.X).median().sqrt())
-        for rounds, rows in shifts.groupby(shifts["block"].isna()):
+        for column, rows in reversed(list(shifts.groupby("kind", sort=False))):
             if np.ptp(rows["shift"]) > max(noise / 2, 3 * rows["sem"].min()):
-                kind = "round" if rounds else study.design.block
+                kind = column or "round"
                 ends = (rows.loc[pick] for pick in (rows["shift"].idxmin(), rows["shift"].idxmax()))
                 low, high = (
-                    f"{end['shift']:+.3g} ({kind} {end['round' if rounds else 'block']})"
+                    f"{end['shift']:+.3g} ({kind} {end['block' if column else 'round']})"
                     for end in ends
                 )
                 yield (
                     f"{name} shifts with the {kind}, from {low} to {high}. Estimates allow for it."
                 )
+
+
+def _pooled_rounds(study: Study) -> Iterator[str]:
+    for name in study.responses:
+        if (blocks := study.blocks(name)) and blocks.round_shifts < blocks.rounds:
+            yield (
+                f"{name} has results from {blocks.rounds:,} rounds, but the model has room for "
+                f"only {blocks.round_shifts:,} shifts of rounds, so some neighbouring rounds share "
+                "one. If those differ, the noise may be overstated."
+            )
 
 
 def _families(study: Study) -> Iterator[str]:

@@ -16,6 +16,7 @@ class Observation(NamedTuple):
 
     A NaN mean stands for `n` failed runs. It is a `Bound` if the truth lies past it.
     `id` is how the user knows the result, and `trials` what a share of successes is out of.
+    `block` lies within the round, and `crossed` names its block of each further kind.
     """
 
     condition: Condition
@@ -28,6 +29,7 @@ class Observation(NamedTuple):
     place: Place | None = None
     covariates: tuple[float, ...] = ()
     trials: int = 0
+    crossed: tuple[str | None, ...] = ()
 
 
 Observations = Mapping[str, Sequence[Observation]]  # for each response

@@ -16,7 +16,7 @@ from bts_red.tables.markers import side_of
 def gross_values(rows: Sequence[Observation]) -> list[Observation]:
     rows = [o for o in rows if not math.isnan(o.mean)]
     conditions = pd.factorize(pd.Series([o.condition for o in rows], dtype=object))[0]
-    blocks = pd.factorize(pd.Series([(o.round, o.block) for o in rows], dtype=object))[0]
+    blocks = pd.factorize(pd.Series([(o.round, o.block, o.crossed) for o in rows], dtype=object))[0]
     y, single = np.array([o.mean for o in rows]), np.array([o.n == 1 for o in rows])
     covariates = map(without_slips, details.covariates(rows).T)
     columns = np.column_stack([*covariates, details.places(rows, None)[:, 2:] == 1]).astype(float)

@@ -20,11 +20,10 @@ from bts_red.models.face.replicate_gp import ReplicateGP, own_belief
 from bts_red.models.setup import Setup
 from bts_red.sampling.goal import Goal, Limit, Nearness
 from bts_red.study import details
+from bts_red.study.blocks import Blocks
 from bts_red.study.design import Design
 from bts_red.study.encoding import Encoding
 from bts_red.study.results import Observation, Observations
-
-_MAX_ROUND_BLOCKS = 500  # past that, neighbouring rounds share an effect
 
 
 class Study:
@@ -134,13 +133,11 @@ class Study:
             self._standings[key] = Standing.of(beliefs, self.goal(omega), criterion, allowed)
         return self._standings[key]
 
-    def blocks(self, name: str) -> list[tuple[int, tuple[int, str | None]]] | None:
-        """For each observation its round, and its block within that; None if they are ignored."""
+    def blocks(self, name: str) -> Blocks | None:
+        """The rounds and blocks of a response's observations; None if they are ignored."""
         if not (self.options.robust or self.design.block):
             return None
-        rows = self.observations[name]
-        stride = 1 + len({o.round for o in rows}) // _MAX_ROUND_BLOCKS
-        return [(o.round - o.round % stride, (o.round, o.block)) for o in rows]
+        return Blocks.of(self.observations[name], self.design)
 
     def places(self, name: str) -> np.ndarray:
         """As `details.places`. Like rounds, places that no setting names count only if `robust`."""
@@ -151,12 +148,7 @@ class Study:
         rows = self.observations[name]
         conditions, *summaries = zip(*(o[:4] for o in rows))
         mean, var, n = (torch.tensor(column, dtype=torch.float64) for column in summaries)
-        block = None
-        if (blocks := self.blocks(name)) is not None:
-            # A finer block goes by the place of its first row, which leads back to its label.
-            first = {inner: row for row, (_, inner) in reversed(list(enumerate(blocks)))}
-            block = torch.tensor([(number, first[inner]) for number, inner in blocks])
-            block = block if any(label for _, label in first) else block[:, 0]
+        block = None if (blocks := self.blocks(name)) is None else torch.from_numpy(blocks.numbers)
         data = ReplicateData.from_summary(
             self.encoding.encode(conditions), mean, var, n, block=block
         )

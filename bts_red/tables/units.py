@@ -20,7 +20,7 @@ def merge_units(
     unit: Sequence[str],
     factors: Sequence[str],
     values: Sequence[str],
-    block: str | None = None,
+    blocks: Sequence[str] = (),
 ) -> Table:
     """A row for each unit, with the mean of its readings.
 
@@ -32,12 +32,12 @@ def merge_units(
         unit: The columns that together name a unit. The last is the unit's own, such as the pot.
         factors: The columns that describe a condition.
         values: The columns of results, which are averaged.
-        block: The column of blocks, if there is one.
+        blocks: The columns of blocks.
     """
     noun = unit[-1]
     names = list(zip(*(_unit_names(table, name, factors) for name in unit)))
     conditions = _keys(table, factors)
-    candidates = dict.fromkeys(filter(None, (block, "plate", "round")))
+    candidates = dict.fromkeys([*blocks, "plate", "round"])
     outer = [name for name in candidates if len(table.positions(name)) == 1]
     outer = [name for name in outer if not find(name, [*unit, *factors])]
     nested = _are_nested(names, conditions)

@@ -25,10 +25,10 @@ def test_every_option_with_one_value_warns_of_a_second(name):
             assert not warnings(f"{name} file {first} 1 {last} 1")
 
 
-def test_the_last_of_two_blocks_counts_with_a_warning():
+def test_the_last_of_two_units_counts_with_a_warning():
     write(ROWS)
-    said = run("inspect r.csv --factors a --response y --block none --block operator").stderr
-    assert "--block was given more than once, as 'none' and 'operator'" in said
+    said = run("inspect r.csv --factors a --response y --unit none --unit a,b").stderr
+    assert "--unit was given more than once, as 'none' and 'a,b'" in said
 
 
 @pytest.mark.parametrize(
