@@ -11,6 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from bts_red import Campaign
+from bts_red.campaign.campaign import design_of
 from bts_red.campaign.storage import address
 from bts_red.tables.writing import to_csv
 from tests.campaign.campaigns import make, measure, play
@@ -156,6 +157,35 @@ def test_a_file_of_format_2_opens_whole_and_continues(tmp_path):
     assert campaign.changes()["action"].tolist() == ["exclude", "amend", "amend"]
     assert campaign.tell(measure(campaign.pending(run_sheet=True)).assign(cost=1.0))["added"] == 12
     assert campaign.ask()["n"].sum() == 12
+
+
+def format_of(path):
+    with closing(sqlite3.connect(path)) as connection:
+        return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_older_format_is_migrated_by_the_first_write_and_takes_new_settings(tmp_path, version):
+    path = shutil.copy(SAMPLES / f"campaign-v{version}.db", tmp_path)
+    before = Campaign.open(path).export()
+    assert format_of(path) == version
+    added = {"depth": {"categories": [None, (1, 2)], "past": None}}
+    campaign = Campaign.open(path)
+    campaign.amend(factors=added, block=[design_of(campaign).block or "day", "operator"])
+    after = Campaign.open(path).export()
+    assert format_of(path) == 4 and set(after["depth"]) == {None} and "operator" in after
+    assert_frame_equal(after[before.columns], before)
+
+
+def test_a_file_of_format_4_opens_whole_and_continues(tmp_path):
+    campaign = Campaign.open(shutil.copy(SAMPLES / "campaign-v4.db", tmp_path))
+    export = design_of(campaign).space.spelled_out(campaign.export())
+    assert to_csv(export) == (SAMPLES / "campaign-v4.csv").read_text()
+    sheet = campaign.pending(run_sheet=True)
+    y = 1 + 2 * sheet["depth"].isna() + 2 * (sheet["layers"].map(len) - 1)
+    assert campaign.tell(sheet.assign(operator="Bo", y=y))["added"] == 12
+    assert campaign.recommend().iloc[0, :2].tolist() == [None, (64, 64)]
+    assert set(campaign.block_shifts()["operator"].dropna()) == {"Ann", "Bo"}
 
 
 def test_threads_that_tell_a_campaign_in_memory_lose_nothing():
