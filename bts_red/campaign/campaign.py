@@ -65,7 +65,8 @@ class Campaign:
         target: A value for the response to hit, in place of the highest.
         out_of: If the response counts successes, the column of the trials, or their number.
         covariates: Columns that are measured but not set. Estimates are for their average.
-        read_as: What markers in results stand for, as in `{"ND": "<0.05"}`.
+        read_as: What markers in results stand for, as in `{"ND": "<0.05"}`. It also reads a word
+            among a factor's numbers, as in `{"control": 0}`.
         controls: Conditions to run in every round and block, each with its count `"n"`.
         block: The column that names the blocks within a round, such as plates. A list of columns,
             such as `["day", "operator"]`, gives crossed blocks. The first lies within a round, and
@@ -178,9 +179,10 @@ class Campaign:
 
         A row with an `id` answers that replicate, at the factor values given in the row. A row
         without one answers pending work in its well or at its condition, or is added as new. NaN in
-        an objective marks a failed replicate, whose value may still be told later. Text such as
-        `"<0.05"` is a value past a limit. An export moves in whole. Gross values, and whatever was
-        assumed, are named in a warning on the `bts_red` logger.
+        an objective marks a failed replicate, whose value may still be told later. One that
+        says `"TBD"` or `"PENDING"` stays pending. Text such as `"<0.05"` is a value past a limit.
+        An export moves in whole. Gross values, and whatever was assumed, are named in a warning on
+        the `bts_red` logger.
 
         Args:
             frame: The results, by default one replicate in each row.
@@ -190,7 +192,8 @@ class Campaign:
             count: For summaries, the column of replicate counts, or one count for all.
             correct: Let a changed value replace the stored one, which is kept in the export.
             repeat: Accept a table without ids although the same one was told before.
-            read_as: What markers stand for, beside those that the campaign knows.
+            read_as: What markers in results, and words among a factor's numbers, stand for, beside
+                those that the campaign knows.
 
         Returns:
             How many replicates were `added`, `failed`, `corrected` and `unchanged`.

@@ -101,7 +101,11 @@ def report(path: Path, output: Path | None, force: bool, factors: list[str], dev
     output = output or path.with_suffix(".html")
     shared.check_output(output, force, path, (".html", ".htm"))
 
+    from bts_red.campaign.campaign import design_of
+    from bts_red.cli.commas import rejoined
     from bts_red.report import write_report
 
-    write_report(open_campaign(path, device), output, factors=factors or None, overwrite=force)
+    campaign = open_campaign(path, device)
+    (factors,) = rejoined([factors], [design_of(campaign).space.names])
+    write_report(campaign, output, factors=factors or None, overwrite=force)
     shared.say([f"Wrote {output}."])

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from bts_red.cli import main
+from tests.campaign.campaigns import make
 from tests.cli.commands import run, table
 from tests.helpers import run_python
 
@@ -109,3 +110,13 @@ def test_quick_commands_do_not_import_torch(line):
     imports = run_python("-X", "importtime", "-m", "bts_red", *line.split()).stderr
     assert "click" in imports and "torch" not in imports
     assert "threadpoolctl" not in imports
+
+
+def test_a_report_plots_a_factor_whose_name_has_a_comma(monkeypatch):
+    asked = []
+    monkeypatch.setattr(
+        "bts_red.report.write_report", lambda *_, factors, **__: asked.extend(factors)
+    )
+    make({name: {"low": 0, "high": 1} for name in ("temp, C", "pH")}, path="c.db")
+    run(["report", "c.db", "--factors", "temp, C,pH"])
+    assert asked == ["temp, C", "pH"]
