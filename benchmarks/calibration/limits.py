@@ -64,7 +64,7 @@ def mostly_censored(rng: Generator) -> Limited:
     sample, spread = complete(rng), rng.uniform(2, 10)
     truth = 0.01 * spread**sample.truth
     z = truth * rng.lognormal(-0.02, 0.2, len(truth))
-    return _below_detection(sample, z, truth, np.quantile(z, rng.uniform(0.7, 0.9)), rng)
+    return _below_detection(sample, z, truth, float(np.quantile(z, rng.uniform(0.7, 0.9))), rng)
 
 
 def wholly_censored(rng: Generator) -> Limited:
@@ -110,11 +110,13 @@ def count_claims(kind: str, seed: int) -> dict[str, int]:
     """How many tested conditions of one data set meet the limit, and how many are said to."""
     sample = LIMITED[kind](np.random.default_rng([seed, len(kind)]))
     models = ModelListGP(_fit(sample, sample.y, None), _fit(sample, sample.z, sample.censored))
-    if sample.on_sd:
-        limits = {"max_sd": {1: sample.limit}}
-    else:
-        limits = {"constraints": [lambda Y, X=None: Y[..., 1] - sample.limit]}
-    ranks = ranking(models, objective=lambda Y, X=None: Y[..., 0], **limits)
+    ranks = ranking(
+        models,
+        objective=lambda Y, X=None: Y[..., 0],
+        constraints=None if sample.on_sd else [lambda Y, X=None: Y[..., 1] - sample.limit],
+        max_sd={1: sample.limit} if sample.on_sd else None,
+    )
+    assert ranks.p_feasible is not None
     rows = (ranks.X[:, None] == torch.tensor(sample.X)).all(2).int().argmax(1).numpy()
     met, claimed = sample.truth[rows] <= sample.limit, ranks.p_feasible.numpy() >= SURE
     return {
@@ -142,10 +144,8 @@ def claim_rates(kind: str, seeds: range) -> pd.Series:
 
 def _fit(sample: Limited, values: np.ndarray, censored: np.ndarray | None) -> ReplicateGP:
     kept = ~np.isnan(values)
-    X, y, block, side = (
-        None if column is None else torch.tensor(column[kept])
-        for column in (sample.X, values, sample.block, censored)
-    )
+    X, y = torch.tensor(sample.X[kept]), torch.tensor(values[kept])
+    block, side = (None if v is None else torch.tensor(v[kept]) for v in (sample.block, censored))
     data = ReplicateData.from_replicates(X, y, block=block, censored=side)
     bounds = torch.tensor([[0.0], [1.0]]).expand(2, sample.X.shape[1])
     return ReplicateGP(data, bounds=bounds).fit()

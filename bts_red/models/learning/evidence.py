@@ -79,7 +79,7 @@ class Evidence:
 
     @cached_property
     def prior(self) -> Prior:
-        confounded = self.runs.whole_plot_inputs.any(1).tolist()
+        confounded = [bool(inputs.any()) for inputs in self.runs.whole_plot_inputs]
         return mixed_prior(self.U, confounded, self.setup.ties, self.terms, self.setup.shares)
 
     @cached_property

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from bts_red._checks import InputError
 from bts_red._device import fetch
-from bts_red._pooling import Sums
+from bts_red._pooling import Sums, total
 from bts_red._words import show
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.marginal import MarginalLikelihood
@@ -34,7 +34,7 @@ from bts_red.models.setup import Setup
 
 _FEWEST_RUNS = 4
 _MAX_JUDGED = 150  # conditions
-_EVIDENCE = 3.0  # nats by which a link must beat a straighter one
+_EVIDENCE = 4.0  # nats by which a link must beat a straighter one, which is strong evidence
 _FULL_TAIL = 6.0  # further nats, over which the link for a tail fades in
 
 
@@ -57,6 +57,8 @@ def choose_family(
     values = Values(n, y, squares, group, step)
     sums = runs.by_condition(trust)
     sums = sums._replace(squares=levelled.by_condition(trust).squares)
+    if runs.side is not None:  # A condition with a censored run shows neither its mean nor its sd.
+        sums = sums._replace(n=sums.n * (total(runs.side.abs(), runs.condition, len(runs.X)) == 0))
     if setup.family != "auto":
         usual, *rivals = values.named(setup.family) or _refuse(
             setup.family, values, runs.row[trust > 0]
