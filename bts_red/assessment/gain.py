@@ -20,13 +20,15 @@ from bts_red.sampling.objective import ObjectivePaths
 from bts_red.sampling.responses import draw_jointly
 
 _PATHS = 128
-_QUANTILE = 0.95
+# A search is stopped at the first of several looks that is low enough, so each look must be surer
+# than the usual 95%.
+_QUANTILE = 0.99
 _FEWEST = 5  # tested conditions, unless they are all that there is
 
 
 @no_grad()
 def potential_gain(standing: Standing, domain: Domain, seed: int | None) -> float:
-    """A bound on the regret that holds on 19 of 20 paths of the posterior.
+    """A bound on the regret that holds on 99% of the paths of the posterior.
 
     For one objective it is in the units of h. For several it is how far the front could still move
     in its worst direction, as a share of its extent. It is infinite while nothing is known to meet
