@@ -8,7 +8,7 @@ import torch
 from botorch.models import SingleTaskGP
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 from bts_red import ReplicationAllocator, gen_replicated_batch, potential_gain, ranking, recommend
 from tests.helpers import bowl, cube, fit, fitted, line, search, simulate, tensor, uniform, wave
@@ -71,3 +71,20 @@ def test_a_confirming_round_goes_to_the_leaders_alone():
     assert (
         sorted(batch.X.flatten().tolist()) == [0, 1] and batch.n.sum() == 30 and batch.n.min() >= 10
     )
+
+
+def test_the_chance_of_being_best_has_heavy_tails_unless_the_model_is_taken_as_it_stands():
+    X, Y = simulate(line(2), 8, lambda X: 0.9 * X[:, 0], lambda X: 0.0)
+    for robust, tail in ((True, lambda z: t.sf(z, 6)), (False, norm.sf)):
+        model = fit(X, Y, noise_fn=lambda X: 1.0, robust=robust, family="normal")
+        posterior, contrast = model.posterior(line(2)).distribution, tensor([-1, 1])
+        z = contrast @ posterior.mean / (contrast @ posterior.covariance_matrix @ contrast).sqrt()
+        assert ranking(model).p_best[1] == pytest.approx(tail(z.item()), abs=0.008)
+    assert t.sf(z.item(), 6) - norm.sf(z.item()) > 0.02
+
+
+def test_on_a_range_the_potential_gain_keeps_falling_as_runs_gather_at_the_peak():
+    X = torch.cat([uniform(60, 2), 0.4 + 0.4 * uniform(100, 2, seed=9)])
+    model = fit(*simulate(X, 4, lambda X: 0.4 * bowl(X), lambda X: 0.1))
+    # As a list, the same conditions are told apart by their own effects, which may not be nil.
+    assert potential_gain(model, bounds=cube(2)) < 0.02 < potential_gain(model, choices=X)

@@ -18,10 +18,12 @@ from botorch.cross_validation import loo_cv
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import get_matheron_path_model
+from gpytorch.settings import detach_test_caches
 from torch.testing import assert_close
 
 from bts_red import ReplicateData, ReplicateGP
 from bts_red.models.face.replicate_gp import own_belief
+from bts_red.models.face.twin import twin_of
 from tests.helpers import cube, fit, fitted, line, simulate, tensor, uniform
 
 ours = cache(lambda: fitted(12))
@@ -31,6 +33,13 @@ ours = cache(lambda: fitted(12))
 def stock():
     data = ours().data
     return SingleTaskGP(data.X, data.mean[:, None], (data.var / data.n)[:, None]).eval()
+
+
+@cache
+def ours_and_its_equal():
+    """Single runs with one known noise, which a `SingleTaskGP` can model exactly as we do."""
+    model = fit(*simulate(uniform(12, 2), 1), noise_fn=lambda X: 0.2, robust=False)
+    return model, twin_of(own_belief(model).latent)
 
 
 def shipped():
@@ -59,6 +68,7 @@ NOT_FOR_ONE_GP = {
     "qMultiObjectivePredictiveEntropySearch": "several outputs",
     "qBayesianActiveLearningByDisagreement": "a fully Bayesian ensemble",
 }
+PATHWISE = "PathwiseThompsonSampling"  # Stock code draws no paths for our kernel.
 SPECIAL = {
     "qMultiStepLookahead": {"num_fantasies": [2]},
     "qLogProbabilityOfFeasibility": {"constraints": [lambda Y: -Y[..., 0]]},
@@ -66,10 +76,25 @@ SPECIAL = {
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.NumericsWarning")
-@pytest.mark.parametrize("name", sorted(set(CONCRETE) - set(NOT_FOR_ONE_GP)))
-@pytest.mark.parametrize("model", [stock, ours])
-def test_every_single_output_acquisition_function_gives_values_and_gradients(name, model):
-    model, X = model(), ours().data.X
+@pytest.mark.parametrize("name", sorted(set(CONCRETE) - set(NOT_FOR_ONE_GP) - {PATHWISE}))
+def test_every_single_output_acquisition_function_has_the_values_and_gradients_of_stock(name):
+    (values, gradient), expected = (acquired(name, model) for model in ours_and_its_equal())
+    assert values.shape == (3,)
+    # Stock code averages the noise of a new run over its data, a noiseless optimum included.
+    tolerance = 0.1 if name == "qJointEntropySearch" else 1e-5
+    assert_close(values, expected[0], atol=tolerance / 4, rtol=1e-3)
+    assert_close(gradient, expected[1], atol=tolerance, rtol=1e-3)
+
+
+def test_pathwise_thompson_sampling_follows_a_path_of_the_posterior():
+    values, gradient = acquired(PATHWISE, ours())
+    posterior = ours().posterior(uniform(3, 2, seed=1))
+    errors = (values - posterior.mean[:, 0]) / posterior.variance[:, 0].sqrt()
+    assert 0 < errors.abs().max() < 3 and gradient.abs().min() > 0
+
+
+def acquired(name, model):
+    X = ours().data.X
     inner = qExpectedImprovement(model, 0.0)
     known = {
         "model": model, "best_f": 1.0, "X_baseline": X, "X_observed": X, "beta": 2.0,
@@ -89,9 +114,10 @@ def test_every_single_output_acquisition_function_gives_values_and_gradients(nam
     points = uniform(3, q, 1 if "FixedFeature" in name else 2, seed=1).requires_grad_()
     with torch.random.fork_rng(devices=[]), warnings.catch_warnings(action="ignore"):
         torch.manual_seed(0)
-        values = CONCRETE[name](**arguments)(points)
+        with botorch.settings.propagate_grads(), detach_test_caches(False):
+            values = CONCRETE[name](**arguments)(points)
     values.sum().backward()
-    assert values.shape == (3,) and values.isfinite().all() and points.grad.isfinite().all()
+    return values.detach(), points.grad
 
 
 def test_botorchs_paths_have_the_posteriors_moments_and_find_its_peak():
@@ -156,7 +182,11 @@ def test_a_state_dict_moves_between_replicated_and_unreplicated_data(counts):
     )
     target.load_state_dict(source.state_dict())
     assert_close(target.covar_module.lengthscale, source.covar_module.lengthscale)
-    assert target.posterior(line(3).expand(3, 2)).mean.isfinite().all()
+    # The rest is fitted to the target's own data, so it predicts as a fit of those does.
+    X = uniform(30, 2, seed=1)
+    own = ReplicateGP(target.data, bounds=cube(2)).fit().posterior(X).mean
+    distances = [(model.posterior(X).mean - own).norm() for model in (target, source)]
+    assert distances[0] < 0.6 * distances[1]
 
 
 def test_a_model_can_be_copied_pickled_and_kept_inside_another():

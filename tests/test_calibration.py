@@ -1,29 +1,46 @@
-"""Seeded guards of the calibration. The benchmark has more kinds, and many more seeds."""
+"""Seeded guards of the calibration. The benchmark has the same kinds, and many more seeds."""
+
+from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from benchmarks.calibration.kinds import KINDS
+from benchmarks.calibration.limits import LIMITED, claim_rates
 from benchmarks.calibration.trial import averages, fit_sample
 from bts_red import recommend
 from tests.helpers import fit, simulate, uniform, wave
 
-
-@pytest.mark.parametrize(
-    "kind",
-    ["normal", "few_repeats", "categories", "skewed_noise", "lognormal", "counts", "successes"],
-)
-def test_intervals_hold_about_as_often_as_they_claim_and_estimates_are_unbiased(kind):
-    found = averages(kind, range(30))
-    assert 0.92 <= found["holds anywhere"] <= 0.985 and found["holds"] >= 0.85
-    assert found["off by 4 sem"] <= 1 / 30 and abs(found["bias"]) <= 0.12
+SEEDS = range(20)
+# Conditions of one data set miss together, so 20 data sets give a share to within about 2.5 points.
+# Each bound lies three such errors under the kind's share in the benchmark, whatever the seeds.
+LEAST_HELD = dict.fromkeys(KINDS, 0.87) | {"crashes": 0.72, "few_plates": 0.8, "whole_plots": 0.8}
 
 
-@pytest.mark.parametrize("kind", ["few_plates", "interaction"])
-def test_intervals_hold_on_plates(kind):
-    found = averages(kind, range(50))
-    assert found["holds anywhere"] >= 0.86 and found["off by 4 sem"] <= 0.04
+@cache
+def found(kind):
+    return averages(kind, SEEDS)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_intervals_hold_for_every_kind_of_data(kind):
+    assert found(kind)["holds anywhere"] >= LEAST_HELD[kind]
+
+
+def test_over_all_kinds_the_answers_are_neither_too_sure_nor_too_vague():
+    overall = pd.DataFrame(map(found, KINDS)).mean()
+    assert 0.94 <= overall["holds anywhere"] <= 0.98 and overall["holds"] >= 0.89
+    assert overall["off by 4 sem"] <= 0.025 and abs(overall["bias"]) <= 0.06
+    assert -0.15 < overall["p_best too high by"] < 0.05
+
+
+@pytest.mark.parametrize("kind", LIMITED)
+def test_claims_that_a_limit_holds_are_seldom_false(kind):
+    rates = claim_rates(kind, range(6))
+    assert rates["false"] <= 0.07
+    assert rates["true ones found"] > 0.75 or kind != "complete"
 
 
 @pytest.mark.parametrize("gap", [1e-4, 0.02, 2.0])

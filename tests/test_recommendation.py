@@ -1,15 +1,17 @@
 import pytest
+import torch
 from torch.testing import assert_close
 
 from bts_red import recommend
-from tests.helpers import fit, fitted, tensor
+from tests.helpers import fit, fitted, line, simulate, tensor
 
 
 def test_the_luckiest_run_does_not_win():
-    model = fit(tensor([[0], [0], [0], [1], [1]]), tensor([0, 3, 0, 2, 2.2]))
-    assert [recommend(model, criterion=c).X.item() for c in ("posterior", "empirical", "lcb")] == [
-        1
-    ] * 3
+    """One run has the best mean of all, but its neighbours and the noise speak against it."""
+    X, Y = simulate(line(6), 8, lambda X: X[:, 0], lambda X: 0.5)
+    model = fit(torch.cat([X, tensor([[0.1]])]), torch.cat([Y, tensor([1.3])]), robust=False)
+    assert recommend(model, criterion="empirical").X.item() == 0.1
+    assert min(recommend(model, criterion=c).X.item() for c in ("posterior", "lcb")) >= 0.8
 
 
 @pytest.mark.parametrize("omega", [1.0, 0.2])

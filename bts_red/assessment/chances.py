@@ -13,9 +13,9 @@ from bts_red.sampling.goal import Goal
 _CONTENDERS = 400
 _DRAWS, _FRONT_DRAWS = 4000, 500
 _REACH = 3.0  # standard errors, by which the contenders are chosen
-# Student's t with 4 degrees of freedom is the usual robust choice (Lange, Little and Taylor, 1989).
-# At a normal's variance it also has a normal's 95% interval, so only the far tails change.
-_DEGREES_OF_FREEDOM = 4
+# With this many, the conditions that have 90% of the chance include the best about that often in
+# searches of the roughest tables in the benchmark. With normal errors they do so 80% of the time.
+_DEGREES_OF_FREEDOM = 6
 
 
 def chances_of_best(
@@ -52,11 +52,13 @@ def chances_of_best(
 def _with_heavy_tails(draws: np.ndarray, leader: int, rng: np.random.Generator) -> np.ndarray:
     """The `draws x m` scores, with the error of each one's lead over the `leader` made Student's t.
 
-    Which of many conditions is the best turns on the rare large errors. In a search, a GP with
-    fitted hyperparameters makes more of those than a normal distribution allows.
+    The posterior sd of a difference between two conditions is itself only an estimate, since the
+    kernel is fitted to the whole surface. Which of many is the best turns on where it is too low.
     """
     leads = draws - draws[:, [leader]]
-    scales = np.sqrt((_DEGREES_OF_FREEDOM - 2) / rng.chisquare(_DEGREES_OF_FREEDOM, draws.shape))
+    # The second half of the draws mirrors the first, and so shares its scales.
+    squares = np.tile(rng.chisquare(_DEGREES_OF_FREEDOM, leads[::2].shape), (2, 1))
+    scales = np.sqrt(_DEGREES_OF_FREEDOM / squares)
     return np.asarray(draws + (scales - 1) * (leads - leads.mean(0)))
 
 

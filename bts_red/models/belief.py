@@ -28,11 +28,13 @@ class Fitted:
     """The `runs` of one of our fits, and which of them are `wild`: stray accidents, set aside.
 
     `expected` is each cell's ordinary mean, with what its blocks, place and covariates add.
+    `dof` is each condition's residual degrees of freedom.
     """
 
     runs: Runs
     wild: Tensor
     expected: Tensor
+    dof: Tensor
 
     @cached_property
     def trusted(self) -> Sums:

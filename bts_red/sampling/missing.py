@@ -21,6 +21,9 @@ from bts_red.sampling.goal import Goal
 # far from all measurements a chance of one half to two thirds.
 _WIDTH = 3.0
 _LOG_VARIANCE_SD = 4.0  # an sd that was never seen may well be seven times that of its neighbours
+# A single run shows the noise only by its distance from what the other conditions predict. Below
+# this, that prediction is less sure than the run itself.
+_LEAST_DOF = 0.5
 
 
 def allow_for_missing_means(beliefs: Beliefs, goal: Goal) -> Beliefs:
@@ -28,21 +31,24 @@ def allow_for_missing_means(beliefs: Beliefs, goal: Goal) -> Beliefs:
     each = list(beliefs.each)
     for j, belief in enumerate(each):
         gp, is_limited = belief.latent, goal.slopes[goal.num_objectives :, j].any()
-        if is_limited and belief.fitted is not None and len(belief.X) < len(beliefs.X):
+        if not (is_limited and belief.fitted is not None):
+            continue
+        if len(measured := _shows_mean(beliefs, goal, j)) < len(beliefs.X):
             assert isinstance(gp, ExactPosterior)
             sd = _WIDTH * _distance_to_limits(beliefs, goal, j) / belief.slopes.median()
-            each[j] = replace(belief, latent=_with_gaps(gp, belief.X, beliefs.X, sd))
+            each[j] = replace(belief, latent=_with_gaps(gp, measured, beliefs.X, sd))
     return replace(beliefs, each=tuple(each))
 
 
 def allow_for_missing_noise(beliefs: Beliefs, goal: Goal) -> Beliefs:
-    """The same for each variance that the goal judges, which censored runs do not show either."""
+    """The same for each variance that the goal judges, which not every run shows."""
     each = list(beliefs.each)
     for j, belief in enumerate(each):
         noise = belief.noise
         if not (goal.needs_variance(j) and isinstance(noise, LogNoise | VarianceNoise)):
             continue
-        gp, measured = noise.posterior, shows_noise(belief)
+        is_limited = bool(goal.slopes[goal.num_objectives :, len(each) + j].any())
+        gp, measured = noise.posterior, _shows_noise(belief, _LEAST_DOF * is_limited)
         if isinstance(gp, ExactPosterior) and belief.fitted and len(measured) < len(beliefs.X):
             sd = gp.scale.new_full((), _LOG_VARIANCE_SD)
             if isinstance(noise, VarianceNoise):
@@ -52,12 +58,34 @@ def allow_for_missing_noise(beliefs: Beliefs, goal: Goal) -> Beliefs:
     return replace(beliefs, each=tuple(each))
 
 
-def shows_noise(belief: Belief) -> Tensor:
-    """The tested conditions at which most runs were measured, and not censored."""
-    if belief.fitted is None or (runs := belief.fitted.runs).side is None:
+def _shows_mean(beliefs: Beliefs, goal: Goal, j: int) -> Tensor:
+    """The conditions at which the results of response `j` bear on its limits.
+
+    A value such as "<5" does not, if the limit is 1 and other runs were measured more finely.
+    """
+    belief, k = beliefs.each[j], goal.num_objectives
+    if belief.fitted is None or (detection := belief.run.detection) is None:
         return belief.X
-    lead = total(runs.sums.n * (1 - 2 * runs.side[runs.cell].abs()), runs.group, len(runs.X))
-    return runs.X[lead > 0]
+    runs, y = belief.fitted.runs, belief.fitted.runs.sums.mean
+    assert runs.side is not None
+    weights = torch.from_numpy(goal.matrix[k:, j, None]).to(y)
+    distance = y - belief.estimate(runs.X)[runs.group]
+    slack = goal.estimate(beliefs, runs.X)[k:, runs.group] + weights * distance  # at the value
+    side = runs.side[runs.cell]
+    open_question = ((slack < 0) & (weights * side > 0)).any(0)
+    coarse = torch.where(side < 0, y > detection.low, y < detection.high)
+    return runs.X[total((~(open_question & coarse)).double(), runs.group, len(runs.X)) > 0]
+
+
+def _shows_noise(belief: Belief, least_dof: float) -> Tensor:
+    """The conditions with that many degrees of freedom for the noise, and few censored runs."""
+    if belief.fitted is None:
+        return belief.X
+    runs, shows = belief.fitted.runs, belief.fitted.dof >= least_dof
+    if runs.side is not None:
+        lead = total(runs.sums.n * (1 - 2 * runs.side[runs.cell].abs()), runs.group, len(runs.X))
+        shows = shows & (lead > 0)
+    return runs.X[shows]
 
 
 def _distance_to_limits(beliefs: Beliefs, goal: Goal, quantity: int) -> Tensor:

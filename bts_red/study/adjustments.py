@@ -28,6 +28,13 @@ def adjustment_notes(study: Study) -> Iterator[str]:
             ]:
                 yield f"Far from the rest, so taken as average. Is it a slip? {listed(slips, 20)}."
             yield _covariate(name, covariate, float(host.mean[0]), float(host.sd[0]), values)
+            pairs = {(o.condition, value) for o, value in zip(rows, told)}
+            if len(set(told)) > 1 and len(pairs) == len({o.condition for o in rows}) < len(rows):
+                yield (
+                    f"{covariate} has one value at each condition, so its effect on {name} cannot "
+                    "be told from that of the factors. To tell them apart, repeat a condition at "
+                    f"another {covariate}."
+                )
         parts = [
             f"results on the edge are {rounded(abs(host.mean[0]), digits=2)} "
             f"{'higher' if host.mean[0] > 0 else 'lower'} than inside"

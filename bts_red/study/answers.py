@@ -219,15 +219,13 @@ class Answer(NamedTuple):
 
 
 def _is_extrapolation(study: Study, held: Mapping[str, Any]) -> bool:
-    """Whether a `held` value is a category that was never tested, or outside the tested range."""
-    for j, factor in enumerate(study.space.factors):
-        if factor.name in held:
-            value = factor.number(held[factor.name])
-            tested = [factor.number(c[j]) for c in study.tested if c[j] is not None]
-            between = factor.is_numeric and tested and min(tested) < value < max(tested)
-            if not (between or value in tested):
-                return True
-    return False
+    """Whether the `held` categories were never tested together, or not around the held numbers."""
+    places = [j for j, name in enumerate(study.space.names) if name in held]
+    tested = study.space.numbers(study.tested)[:, places]
+    wanted = np.array([study.space.factors[j].number(held[study.space.names[j]]) for j in places])
+    numeric = np.array([study.space.factors[j].is_numeric for j in places])
+    alike = tested[(tested == wanted)[:, ~numeric].all(1)]
+    return not ((alike <= wanted).any(0) & (alike >= wanted).any(0)).all()
 
 
 @no_grad()

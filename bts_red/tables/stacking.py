@@ -127,6 +127,10 @@ def _other_layout(table: Table, factors: Sequence[str], values: Sequence[str]) -
 def _levels(headers: Sequence[str], factor: str) -> list[str]:
     """The `headers`, but only the number of one that names the `factor`, as "pH 6" does."""
     parts = [split_level(header) for header in headers]
+    # In "T-20" the dash is a minus sign if another header does without it, as "T4" does.
+    dashed = [f"{stem}-{number}" in label(h) for h, (stem, number, _) in zip(headers, parts)]
+    if not all(dash for dash, (_, number, _) in zip(dashed, parts) if number):
+        parts = [(stem, "-" * dash + n, unit) for dash, (stem, n, unit) in zip(dashed, parts)]
     return [
         number if fold(stem) == fold(factor) and looks_numeric(number) and not unit else header
         for header, (stem, number, unit) in zip(headers, parts)

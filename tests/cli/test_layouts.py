@@ -67,6 +67,14 @@ def test_headers_give_a_campaign_its_numbers():
     assert rows("inspect r.csv --factors strain --stack pH6,pH7,pH8")[0] == ["a", 6, 1, 1]
 
 
+@pytest.mark.parametrize(
+    ("headers", "levels"), [("T-20,T4,T25", [-20, 4, 25]), ("T-20,T-4,T-25", [4, 20, 25])]
+)
+def test_a_dash_in_a_stacked_header_is_a_minus_unless_every_header_has_one(headers, levels):
+    write(f"{headers} / 3,2,1 / 3.1,2.1,1.1")
+    assert sorted(table(f"inspect r.csv --factors T --stack {headers}")["T"]) == levels
+
+
 def test_stacked_columns_may_share_a_header_and_none_is_left_out_in_silence():
     write("id,control,control,5,10 / 1,1,2,3,4 / 2,3,2,5,6")
     line = "inspect r.csv --factors dose --stack control,5 --read-as control=0"

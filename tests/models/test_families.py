@@ -13,12 +13,13 @@ from scipy.stats import beta
 from torch.testing import assert_close
 
 from benchmarks.calibration.kinds import KINDS
+from benchmarks.calibration.limits import saturated
 from benchmarks.calibration.trial import fit_sample
 from bts_red import ReplicateData, ReplicateGP, potential_gain, ranking, recommend
 from bts_red.models.face.replicate_gp import own_belief
 from bts_red.models.likelihood.family import Family
 from bts_red.models.likelihood.links import Exponential, Logistic
-from tests.helpers import cube, fit, line, simulate, tensor, uniform
+from tests.helpers import bowl, cube, fit, line, simulate, tensor, uniform
 
 LOG = Exponential(0.0, 1.0, 1.0, -np.inf, 50.0)
 
@@ -214,12 +215,12 @@ NEAR_A_BOUND = {  # the true mean, the runs, and whether to maximize
 @pytest.mark.parametrize("kind", NEAR_A_BOUND)
 def test_the_answer_holds_where_runs_land_on_a_bound(kind):
     (f, draw, maximize), X, held = NEAR_A_BOUND[kind], line(15).repeat_interleave(8, 0), []
-    for seed in range(20):
+    for seed in range(40):
         Y = tensor(draw(np.random.default_rng(seed), f(X[:, 0].numpy())))
         best = recommend(fit(X, Y), maximize=maximize, interval=0.95)
         assert Y.min() <= best.mean <= Y.max()
         held.append(best.low <= f(best.X.item()) <= best.high)
-    assert sum(held) >= (12 if kind == "mostly zero" else 15)  # the first holds 75% of the time
+    assert sum(held) >= (24 if kind == "mostly zero" else 30)  # the first holds 73% of the time
 
 
 @pytest.mark.parametrize("penalty", [100.0, 999.0, 1e6])
@@ -261,3 +262,18 @@ def test_conditions_that_give_nothing_do_not_shrink_the_noise_of_the_others():
         model = fit(X, f * tensor(np.random.default_rng(seed).gamma(25, 0.04, len(X))))
         ratios.append(float(model.noise_variance(X[f.argmax()]).sqrt() / (0.2 * f.max())))
     assert np.mean(ratios) > 0.6
+
+
+def test_values_that_only_happen_to_have_one_sign_are_not_taken_as_bounded():
+    samples = (
+        simulate(uniform(30, 2, seed=s), 2, bowl, lambda X: 0.5, 5000 + s) for s in range(300)
+    )
+    models = [fit(X, Y) for X, Y in samples if (Y < 0).all()]
+    assert len(models) >= 8 and sum("positive" in repr(model) for model in models) <= 1
+
+
+def test_the_family_is_not_chosen_from_the_plateau_that_a_limit_of_detection_makes():
+    sample = saturated(np.random.default_rng([1024, 9]))
+    X, z, censored = (torch.tensor(v) for v in (sample.X, sample.z, sample.censored))
+    model = ReplicateGP(ReplicateData.from_replicates(X, z, censored=censored)).fit()
+    assert model.noise_variance(X[censored > 0]).sqrt().min() > 0.01  # It is 0.05 or more.

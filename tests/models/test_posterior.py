@@ -48,11 +48,15 @@ def test_the_ranking_is_what_draws_from_the_posterior_say(kind):
     assert_close(draws.std(0), ranks.sem, atol=0, rtol=0.1)
     for end, share in ((ranks.low, 0.05), (ranks.high, 0.95)):
         assert ((draws < end).double().mean(0) - share).abs().max() < 0.012
-    wins = draws.argmax(1).bincount(minlength=len(ranks.X)) / len(draws)
+    # For p_best, the error of each lead over the recommendation is Student's t.
+    leads = draws - draws[:, :1]
+    scales = torch.from_numpy(6 / np.random.default_rng(0).chisquare(6, leads.shape)).sqrt()
+    leads = leads.mean(0).lerp(leads, scales)
+    wins = leads.argmax(1).bincount(minlength=len(ranks.X)) / len(draws)
     assert (wins - ranks.p_best).abs().max() < 0.03
     rows = (limited.X[:, None] == ranks.X).all(2).int().argmax(1)
     assert ((draws[:, rows] <= level).double().mean(0) - limited.p_feasible).abs().max() < 0.025
-    gain = (draws.amax(1) - draws[:, 0]).quantile(0.95)
+    gain = (draws.amax(1) - draws[:, 0]).quantile(0.99)
     assert potential_gain(model, choices=ranks.X) == pytest.approx(float(gain), rel=0.35, abs=0.02)
 
 

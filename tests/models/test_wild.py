@@ -2,6 +2,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -139,21 +140,17 @@ def test_a_slip_among_recurring_crashes_is_still_set_aside():
     assert model.posterior(X[X[:, 0] > 0.7]).mean.mean() == pytest.approx(0.71, abs=0.08)
 
 
-@pytest.mark.filterwarnings("ignore:No tested condition")
 @pytest.mark.parametrize("seed", range(4))
 def test_crashes_that_were_seen_count_against_a_limit_on_the_sd(seed):
-    campaign = Campaign(
-        {"x": {"low": 0, "high": 1}},
-        response="y",
-        limits={"y": {"max_sd": 0.3}},
-        budget=30,
-        seed=seed,
-    )
-    rng = np.random.default_rng(seed)
-    for _ in range(6):
-        x = (sheet := campaign.ask(run_sheet=True))["x"]
-        campaign.tell(sheet.assign(y=rng.normal(x, 0.1) - 5 * (x > 0.6) * (rng.random(30) < 0.1)))
-    assert campaign.recommend()["x"][0] <= 0.6 and campaign.recommend()["p_feasible"][0] > 0.5
+    """Past x = 0.6 one run in six crashes, although many conditions there have had no crash."""
+    factors, limits = {"x": {"low": 0, "high": 1}}, {"y": {"max_sd": 0.3}}
+    campaign = Campaign(factors, response="y", limits=limits, budget=30)
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 41).repeat(6)
+    y = rng.normal(x, 0.1) - 5 * (x > 0.6) * (rng.random(len(x)) < 1 / 6)
+    campaign.tell(pd.DataFrame({"x": x, "y": y}))
+    ranks = campaign.ranking()
+    assert 0.3 < ranks["x"][0] <= 0.6 and ranks["p_feasible"][0] >= 0.95
+    assert ranks.query("x > 0.75")["p_feasible"].max() < 0.2
     assert any("Accidents recur" in note for note in campaign.notes())
 
 

@@ -107,3 +107,61 @@ def test_a_fit_that_has_not_converged_gets_a_note(monkeypatch):
     assert "did not converge" not in said(told(LINE, columns))
     monkeypatch.setattr(fit, "_MAX_SWEEPS", 1)
     assert "The model of y did not converge" in said(told(LINE, columns))
+
+
+def test_a_prediction_is_not_certified_for_values_that_were_never_tested_together():
+    columns = {"x": [*X, 0, 0], "kind": ["a"] * 24 + ["b"] * 2, "y": noise(0.03, 26)}
+    campaign = told(LINE | KINDS, columns | {"z": 1 + noise(0.03, 26, 1)}, limits=AT_MOST_2)
+    assert campaign.recommend(fixed={"x": 0.9, "kind": "a"})["p_feasible"][0] > 0.99
+    with pytest.warns(UserWarning, match="No condition with"):
+        assert campaign.recommend(fixed={"x": 0.9, "kind": "b"})["p_feasible"][0] < 0.75
+
+
+def test_a_coarse_limit_of_detection_meets_only_the_limits_that_it_implies():
+    kind = np.repeat(["a", "b", "c"], 4)
+    columns = {"kind": kind, "y": noise(0.1, 12), "z": np.where(kind == "c", "<5", "<0.05")}
+    tight, loose = (told(KINDS, columns, limits={"z": {"max": limit}}) for limit in (1, 5))
+    assert chances(tight, "kind")["c"] < 0.75 < 0.95 < chances(tight, "kind")["a"]
+    assert chances(loose, "kind")["c"] > 0.95
+
+
+def test_one_run_does_not_show_an_sd():
+    kind = np.array(["a"] * 8 + ["b"] * 8 + ["c"])
+    y = 2 * (kind == "b") + 9 * (kind == "c") + noise(0.1, 17)
+    campaign = told(KINDS, {"kind": kind, "y": y}, limits={"y": {"max_sd": 0.5}})
+    assert chances(campaign, "kind")["c"] < 0.8 and campaign.recommend()["kind"][0] == "b"
+
+
+@pytest.mark.parametrize(
+    ("value", "limit", "family"),
+    [(0, {"max": 0.05}, "count"), (1, {"min": 0.99}, "auto"), (100, {"min": 99}, "auto")],
+)
+def test_a_dozen_runs_without_a_fault_do_not_show_that_faults_are_rare(value, limit, family):
+    columns = {"kind": ["a", "b", "c"] * 4, "y": noise(0.1, 12), "z": value}
+    campaign = told(KINDS, columns, limits={"z": limit}, family={"z": family})
+    assert chances(campaign, "kind").max() < 0.9
+
+
+def test_a_constant_response_gets_the_same_answer_in_any_units():
+    def chance(value):
+        columns = {"kind": ["a", "b", "c"] * 4, "y": noise(0.1, 12), "z": value}
+        return chances(told(KINDS, columns, limits={"z": {"min": 0.995 * value}}), "kind")["a"]
+
+    assert chance(7) == pytest.approx(chance(7000), abs=0.01)
+
+
+def test_a_setting_that_rose_with_a_steady_drift_is_not_surely_the_best():
+    number, x = np.repeat(np.arange(1, 9), 6), np.tile([0, 0.5, 1], 16)
+    y = number - 4 * (x - 0.5) ** 2 + noise(0.2, 48)
+    factors = {"oven": {"low": 100, "high": 200}, **LINE}
+    campaign = told(factors, {"round": number, "oven": 100 + 10 * number, "x": x, "y": y})
+    assert campaign.ranking()["p_best"].max() < 0.75
+
+
+def test_a_covariate_with_one_value_for_each_category_does_not_decide_the_winner():
+    kind, start = np.repeat(list("abcd"), 8), np.repeat([1, 2, 3, 5], 8)
+    y = np.repeat([11, 13, 13, 15], 8) + noise(0.2, 32)
+    factors = {"kind": {"categories": list("abcd")}}
+    campaign = told(factors, {"kind": kind, "start": start, "y": y}, covariates=["start"])
+    assert campaign.ranking().set_index("kind")["p_best"]["d"] > 0.2
+    assert "its effect on y cannot be told from that of the factors" in said(campaign)

@@ -42,6 +42,7 @@ SHIFT = LogNormal(0.03, 4.0)
 # If an input is constant within blocks, the data tell its effect from their shifts only through
 # settings that recur. Until then the shifts must keep a share that is as large as the input's.
 CONFOUNDED_SHIFT = LogNormal(2.0, 1.5)
+CONFOUNDED_SLOPE = LogNormal(1.0, 0.3)  # One slope cannot show its own variance, so that is held.
 COVARIATE = LogNormal(1.0, 2.5)  # one that the user names is expected to matter
 # However large the signal, this prior never outweighs two degrees of freedom among the replicates.
 NOISE = LogNormal(1.0, 1.8, steepest=1.0)
@@ -114,12 +115,18 @@ def mixed_prior(
         NOISE,
         *(CONFOUNDED_SHIFT if each else SHIFT for each in confounded),
         *[INTERACTION] * len(confounded),
-        *(COVARIATE if term.name == "covariate" else SHIFT for term in terms),
+        *map(_prior_of, terms),
         lengthscale=LENGTH,
         outputscale=JOINT,
         ties=ties,
         shares=shares,
     )
+
+
+def _prior_of(term: Term) -> LogNormal:
+    if term.confounded:
+        return CONFOUNDED_SLOPE
+    return COVARIATE if term.name == "covariate" else SHIFT
 
 
 class Cells(NamedTuple):

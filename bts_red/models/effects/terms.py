@@ -5,6 +5,7 @@ Each averages to zero over the runs, so f is for an average place and average co
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +23,13 @@ class Term(NamedTuple):
     """Effects that share a variance.
 
     Attributes:
-        name: "row", "column", "edge", "edge by block" or "covariate".
+        name: "row", "column", "edge", "edge by block", "covariate" or "drift".
         column: `cells x slots`, which of them each cell has.
         loading: `cells x slots`, how much.
         size: Their number.
         adds_to_zero: Whether they are the levels of a factor, whose average is f's.
         unit: The sd of a covariate, to which its loading is scaled.
+        confounded: Whether the data could put its effect down to the inputs just as well.
     """
 
     name: str
@@ -36,26 +38,38 @@ class Term(NamedTuple):
     size: int
     adds_to_zero: bool = False
     unit: float = 1.0
+    confounded: bool = False
 
 
 def terms_of(runs: Runs, robust: bool) -> list[Term]:
     place, covariates = runs.details.place, runs.details.covariates
-    if not place.shape[1] + covariates.shape[1]:
+    # An input that is set once for each block is confounded with any trend over the blocks too.
+    # Blocks are taken in the order of their numbers.
+    drifting = runs.whole_plot_inputs.any(1) & robust
+    if not (place.shape[1] + covariates.shape[1] or drifting.any()):
         return []
     n = runs.by_cell(torch.ones_like(runs.sums.n)).n
-    host = fetch(place=place, covariates=covariates, n=n, block=runs.block[:, -1:])
-    terms = [_covariate(without_slips(v) if robust else v, host.n) for v in host.covariates.T]
+    host = fetch(
+        place=place, covariates=covariates, n=n, block=runs.block, condition=runs.condition
+    )
+    terms = [
+        _slope("covariate", without_slips(values) if robust else values, host)
+        for values in host.covariates.T
+    ]
+    terms += [
+        _slope("drift", order, host)._replace(confounded=True) for order in host.block.T[drifting]
+    ]
     if host.place.any():
         row, column, ring = host.place.T
         terms += [_levels("row", row, row > 0), _levels("column", column, column > 0)]
         outer, second = (_centred(np.where(ring > 0, ring == k, np.nan), host.n) for k in (1, 2))
         loading = np.column_stack([outer, _SECOND_RING * second])
         terms.append(_term("edge", np.tile([0, 1], (len(ring), 1)), loading, 2))
-        terms += [_levels("edge by block", block, outer) for block in host.block.T]
+        terms += [_levels("edge by block", block, outer) for block in host.block.T[-1:]]
     return [
         term._replace(column=term.column.to(n.device), loading=term.loading.to(n.device))
         for term in terms
-        if term.name == "covariate" or _is_shared(term)
+        if term.name in ("covariate", "drift") or _is_shared(term)
     ]
 
 
@@ -68,10 +82,14 @@ def _term(name: str, column: np.ndarray, loading: np.ndarray, size: int) -> Term
     return Term(name, torch.from_numpy(column).long(), torch.from_numpy(loading).double(), size)
 
 
-def _covariate(values: np.ndarray, n: np.ndarray) -> Term:
-    centred = _centred(values, n)
-    sd = float(np.sqrt(np.average(centred**2, weights=n))) or 1.0
-    return _term("covariate", np.zeros((len(n), 1)), centred[:, None] / sd, 1)._replace(unit=sd)
+def _slope(name: str, values: np.ndarray, cells: SimpleNamespace) -> Term:
+    """A straight line in `values`, for `cells` that each have a count `n` and a `condition`."""
+    centred = _centred(values, cells.n)
+    sd = float(np.sqrt(np.average(centred**2, weights=cells.n))) or 1.0
+    term = _term(name, np.zeros((len(values), 1)), centred[:, None] / sd, 1)
+    # It is confounded if conditions have replicates, but it never differs between those.
+    conditions, pairs = len(set(cells.condition)), len(set(zip(cells.condition, centred)))
+    return term._replace(unit=sd, confounded=bool(conditions == pairs < cells.n.sum()))
 
 
 def _levels(name: str, labels: np.ndarray, loading: np.ndarray) -> Term:

@@ -65,7 +65,7 @@ class Evidence:
     def levelled(self) -> Runs:
         """The runs without the rough effects of edges and covariates, for use before any fit."""
         runs = self.runs
-        columns = [term.loading[:, 0] for term in self.terms if not term.adds_to_zero]
+        columns = [t.loading[:, 0] for t in self.terms if not (t.adds_to_zero or t.confounded)]
         if not columns:
             return runs
         host = fetch(y=runs.sums.mean, columns=torch.stack(columns, 1)[runs.cell])

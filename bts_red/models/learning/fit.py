@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from bts_red._device import fetch
+from bts_red._pooling import total
 from bts_red._threads import serial_host
 from bts_red.data import ReplicateData, rows_of
 from bts_red.models.belief import Belief, Fitted
@@ -162,6 +163,7 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
         latent = replace(latent, gaps=Gaps(latent.U, None, size))
     expected, trust = family.link.mean(sweep.points[0]), sweep.working.trust
     recurring, stray = learn_recurring(evidence.setup, runs, trust, expected, sweep.added)
+    dof = total(sweep.working.dof, runs.condition, len(runs.X))
     outside = 0.0 if family.shifts_inside else sweep.level_doubt
     return Belief(
         latent=latent,
@@ -183,6 +185,6 @@ def _belief(sweep: Sweep, data: ReplicateData) -> Belief:
         adjustments=terms,
         failures=Failures.learn(evidence.setup, rows_of(data)),
         copies=sweep.cells.copies,
-        fitted=Fitted(runs, stray > 0.5, expected + sweep.added),
+        fitted=Fitted(runs, stray > 0.5, expected + sweep.added, dof),
         robust=evidence.setup.robust,
     )

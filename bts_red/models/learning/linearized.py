@@ -18,6 +18,8 @@ from bts_red.models.learning.evidence import Evidence
 from bts_red.models.learning.state import Working
 from bts_red.models.likelihood.family import Family
 
+_RESOLUTION = 0.01  # Measurements that are all equal are taken to agree to about this share.
+
 
 class Scaling(NamedTuple):
     """The latent means' `offset` and `scale`, and the runs' `spread` in that scale."""
@@ -44,10 +46,9 @@ class Scaling(NamedTuple):
             sd=(seen @ (means - offset).square()).maximum(least).sqrt(),
             spread=(filled @ (finer - offset).square() + within).sqrt(),
         )
-        # A spread that is only the rounding of equal values is no scale.
-        unit = (
-            1.0 if runs.side is None else max(abs(float(host.offset)), not family.is_linear) or 1.0
-        )
+        # A spread that is only the rounding of equal values is no scale. Their size gives one.
+        size = (abs(float(host.offset)) or 1.0) if family.is_linear else 1.0
+        unit = size * (_RESOLUTION if runs.side is None and not family.jump else 1)
         scale = float(host.sd) if host.sd > 1e-14 * abs(host.offset) else unit
         return cls(float(host.offset), scale, max(float(host.spread) / scale, 1.0))
 

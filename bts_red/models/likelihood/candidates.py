@@ -62,7 +62,7 @@ class Values:
         of_coins = self.n * (share - share**2)
         between = np.abs(of_coins - self.squares / top**2)
         odd = self.n @ (between > np.abs(of_coins) / 2 + 1e-12 * self.n)  # however near to 0 or 1
-        recurs = top == 1 or (rate < 1 and rate * runs > 1.5)
+        recurs = top in _WHOLES or (rate < 1 and rate * runs > 1.5)
         allowed = _ODD_SHARE * runs
         if not recurs or odd > allowed or between.sum() > allowed * rate * (1 - rate):
             return None
@@ -77,6 +77,7 @@ class Values:
         counted = self.step > 0 and np.allclose(steps, steps.round(), atol=1e-3, rtol=0)
         name = name or ("count" if counted and steps.min() <= _SMALL_COUNT else "positive")
         jump, unit = max(self._jump(), self.step * counted), self.largest or 1.0
+        jump = jump if self.largest else 1.0  # Zeros alone show no step, so it is taken to be 1.
         power = 1.0 if name == "count" or self.size.min() == 0 else 2.0
         bend = self._lowest_error(jump) / 2 / unit
         log = Family(name, Exponential(0.0, self.sign, unit, -math.inf, last=0.0), power, jump)
@@ -148,7 +149,8 @@ class Values:
         n, mean, _ = self._conditions
         usual = np.maximum(mean[self.group], LANDED * np.quantile(self.size, 0.75))
         landed = np.bincount(self.group, self.n * (self.size <= LANDED * usual))
-        if not (landed.any() and mean.any()):
+        # Runs that are all tiny, and agree, are measurements of a small amount.
+        if not ((self.size <= LANDED * mean[self.group]).any() and mean.any()):
             return 0.0
         jumps = np.geomspace(mean[mean > 0].min(), self.largest, 200)
         n, mean, landed = (column[:: 1 + len(n) // 4096] for column in (n, mean, landed))

@@ -91,9 +91,11 @@ def _best(
     squared_errors = sums.squares / sums.dof.clamp_min(1) / sums.n.clamp_min(1)
     host = fetch(means=sums.mean, errors=squared_errors.sqrt(), seen=sums.n > 0)
     (seen,) = host.seen.nonzero()
+    if len(seen) < 2 or not (np.ptp(host.means[seen]) or host.errors[seen].any()):
+        return usual
     drawn_in = partial(tail, host.means[seen], host.errors[seen], ends)  # type: ignore[arg-type]
     rivals = [family for family in (*bounded, ends is not None and drawn_in()) if family]
-    if not rivals or len(seen) < 2:
+    if not rivals:
         return usual
     # Evenly by rank, so that both extremes are among them.
     ranks = np.unique(np.linspace(0, len(seen) - 1, _MAX_JUDGED).round().astype(int))

@@ -32,7 +32,8 @@ class Recurring(NamedTuple):
     """The `log_odds` of an accident, and what one gives: `level` + `follows` × the ordinary mean.
 
     A crash to a floor does not follow the ordinary mean, and a fixed loss does in full. `variance`
-    is that of accidents around it, and `credence` how far their recurring is believed.
+    is that of accidents around it, and `credence` how far their recurring is believed. `plateau` is
+    their rate at the conditions where they happen.
     """
 
     log_odds: ExactPosterior
@@ -41,10 +42,19 @@ class Recurring(NamedTuple):
     level: float
     follows: float
     variance: float
+    plateau: float = 0.0
 
     def share(self, usual_odds: Tensor) -> Tensor:
         """The expected share of accidents that belong to a condition with these estimated odds."""
         return self.credence * (1 - (self.background / usual_odds.sigmoid()).clamp_max(1) ** 2)
+
+    def stretch(self, usual_odds: Tensor) -> Tensor:
+        """How many times its estimate a condition's rate may be.
+
+        A few accidents cannot show whether a region has a sharp edge, and the GP makes a slope of
+        it. A condition on that slope may really be safe, or on the `plateau`.
+        """
+        return (self.plateau / usual_odds.sigmoid().clamp_min(self.background)).clamp_min(1)
 
     def depth(self, ordinary: Tensor) -> Tensor:
         """How far an accident lies from the `ordinary` mean."""
@@ -94,6 +104,7 @@ def learn_recurring(
     follows = float(np.clip(weight @ (dx * dy) / (weight @ dx**2 + 1e-300), 0, 1))
     # A search may have put even the safer half in harm's way, so one standard error comes off.
     background = float(np.interp(rate.background, *_BACKGROUND))
+    odds = rate.log_odds.mean(runs.X)
     recurring = Recurring(
         rate.log_odds,
         background=max(background - (2 * background / rate.runs) ** 0.5, _BACKGROUND[1][0]),
@@ -101,8 +112,9 @@ def learn_recurring(
         level=float(usual - follows * centre),
         follows=follows,
         variance=float(np.average((dy - follows * dx) ** 2, weights=weight)),
+        plateau=float(hits @ odds.sigmoid()[runs.group] / hits.sum()),
     )
-    return recurring, accident - hits * recurring.share(rate.log_odds.mean(runs.X))[runs.group]
+    return recurring, accident - hits * recurring.share(odds)[runs.group]
 
 
 def _alike(depth: np.ndarray) -> np.ndarray:

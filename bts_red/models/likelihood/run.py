@@ -54,11 +54,13 @@ class RunModel:
         """The chance of a recurring accident at these log `odds`, estimated as `usual_odds`.
 
         Whether accidents are the condition's own is in doubt too. A standard normal, `blame`,
-        draws their share from the Beta(a, 1) that has the expected mean.
+        draws their share of the stretched rate from the Beta(a, 1) that keeps the expected mean.
         """
         assert self.recurring is not None
-        share = self.recurring.share(usual_odds).clamp_min(1e-12)
-        return (torch.special.ndtr(blame).log() * (1 / share - 1)).exp() * odds.sigmoid()
+        stretch = self.recurring.stretch(usual_odds)
+        share = (self.recurring.share(usual_odds) / stretch).clamp_min(1e-12)
+        drawn = (torch.special.ndtr(blame).log() * (1 / share - 1)).exp()
+        return (drawn * stretch * odds.sigmoid()).clamp_max(1)
 
     def mean(
         self, latent: Tensor, risk: Tensor | None = None, depth: Tensor | None = None
@@ -102,8 +104,9 @@ class RunModel:
 
     def risk_moments(self, odds: Risk) -> tuple[Tensor, Tensor]:
         assert self.recurring is not None
-        (points, weights), share = quadrature(*odds), self.recurring.share(odds.mean)
-        mean, variance = _mean_and_variance(points.sigmoid(), weights)
+        (points, weights), stretch = quadrature(*odds), self.recurring.stretch(odds.mean)
+        share = self.recurring.share(odds.mean) / stretch
+        mean, variance = _mean_and_variance(stretch[..., None] * points.sigmoid(), weights)
         return share * mean, share / (2 - share) * (variance + ((1 - share) * mean) ** 2)
 
     def to_latent(
