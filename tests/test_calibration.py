@@ -16,7 +16,7 @@ from tests.helpers import fit, simulate, uniform, wave
 SEEDS = range(20)
 # Conditions of one data set miss together, so 20 data sets give a share to within about 2.5 points.
 # Each bound lies three such errors under the kind's share in the benchmark, whatever the seeds.
-LEAST_HELD = dict.fromkeys(KINDS, 0.87) | {"crashes": 0.72, "few_plates": 0.8, "whole_plots": 0.8}
+LEAST_HELD = dict.fromkeys(KINDS, 0.87) | {"few_plates": 0.8, "whole_plots": 0.8}
 
 
 @cache

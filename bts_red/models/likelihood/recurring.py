@@ -49,7 +49,7 @@ class Recurring(NamedTuple):
         return self.credence * (1 - (self.background / usual_odds.sigmoid()).clamp_max(1) ** 2)
 
     def stretch(self, usual_odds: Tensor) -> Tensor:
-        """How many times its estimate a condition's rate may be.
+        """How many times their estimate a condition's odds may be.
 
         A few accidents cannot show whether a region has a sharp edge, and the GP makes a slope of
         it. A condition on that slope may really be safe, or on the `plateau`.

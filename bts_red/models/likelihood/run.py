@@ -54,13 +54,13 @@ class RunModel:
         """The chance of a recurring accident at these log `odds`, estimated as `usual_odds`.
 
         Whether accidents are the condition's own is in doubt too. A standard normal, `blame`,
-        draws their share of the stretched rate from the Beta(a, 1) that keeps the expected mean.
+        draws their share of the stretched rate from the Beta(a, 1) that about keeps the mean.
         """
         assert self.recurring is not None
         stretch = self.recurring.stretch(usual_odds)
         share = (self.recurring.share(usual_odds) / stretch).clamp_min(1e-12)
         drawn = (torch.special.ndtr(blame).log() * (1 / share - 1)).exp()
-        return (drawn * stretch * odds.sigmoid()).clamp_max(1)
+        return drawn * (odds + stretch.log()).sigmoid()
 
     def mean(
         self, latent: Tensor, risk: Tensor | None = None, depth: Tensor | None = None
@@ -106,7 +106,8 @@ class RunModel:
         assert self.recurring is not None
         (points, weights), stretch = quadrature(*odds), self.recurring.stretch(odds.mean)
         share = self.recurring.share(odds.mean) / stretch
-        mean, variance = _mean_and_variance(stretch[..., None] * points.sigmoid(), weights)
+        rates = (points + stretch.log()[..., None]).sigmoid()
+        mean, variance = _mean_and_variance(rates, weights)
         return share * mean, share / (2 - share) * (variance + ((1 - share) * mean) ** 2)
 
     def to_latent(
