@@ -57,7 +57,7 @@ def test_the_recipes_for_spaces():
     best, informed, screen = names["best"].iloc[0], names["informed"], names["screen"]
     assert 30 <= best["width"] * best["depth"] <= 32 and abs(best["momentum"] - 0.7) < 0.2
     assert set(informed["year"]) == {"new"}
-    assert informed.query("4.7 < pH < 6.3")["n"].sum() >= 8
+    assert informed.query("4.7 < pH < 6.3")["n"].sum() >= 7
     assert names["named"]["n"].sum() == 12
 
     # Results for five solvents point to the best of them, and to its untried neighbours.

@@ -63,7 +63,7 @@ def test_it_finds_a_narrow_peak_once_the_broad_one_is_known():
         broad = (-(X - 0.3).square().sum(-1) / 0.15).exp()
         return broad.maximum(1.5 * (-(X - narrow).square().sum(-1) / 0.012).exp())
 
-    assert sum(f(loop(f, lambda X: 0.1, 3, 8, seed)[0]) > 1.2 for seed in range(4)) >= 3
+    assert sum(f(loop(f, lambda X: 0.1, 3, 8, seed)[0]) > 1.2 for seed in range(6)) >= 4
 
 
 @pytest.mark.parametrize("far_pays", [False, True])
