@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from bts_red import ReplicateGP, ranking, recommend
 from bts_red.models.learning import fit as fitting
+from bts_red.models.likelihood.family import Family
+from bts_red.models.likelihood.links import Exponential
 from tests.helpers import cube, fit, fitted, line, tensor, uniform
 
 
@@ -36,8 +38,8 @@ def harsh(kind, decades, stuck, seed):
     st.integers(0, 10_000),
     st.booleans(),
 )
-@example("loss", 6, 0.6, 8, False)  # Without the line search, these two run away.
-@example("loss", 6, 0.6, 18, False)
+@example("loss", 6, 0.6, 8, False)
+@example("loss", 6, 0.6, 44, False)  # Without the line search, this one runs away.
 def test_a_fit_never_raises_and_keeps_its_means_near_the_data(kind, decades, stuck, seed, named):
     X, Y = harsh(kind, decades, stuck, seed)
     families = {"loss": "positive", "count": "count", "share": "proportion", "signed": "normal"}
@@ -46,6 +48,13 @@ def test_a_fit_never_raises_and_keeps_its_means_near_the_data(kind, decades, stu
     assert Y.min() - 2 * spread <= ranks.mean.min() and ranks.mean.max() <= Y.max() + 2 * spread
     own = torch.stack([Y[(x == X).all(1)].mean() for x in ranks.X])
     assert (ranks.mean - own).abs().median() < 0.25 * spread
+
+
+@given(st.floats(-40, 0), st.floats(-40, 0))
+def test_a_working_value_stays_near_its_data_however_far_below_them_the_fit_is(latent, observed):
+    family = Family("positive", Exponential(0.0, 1.0, 1.0, -np.inf, 0.0), 2.0)
+    point, mean, slope = family.linearize(tensor([latent]), tensor([0.0]), tensor([observed]))
+    assert point + (np.exp(observed) - mean) / slope < max(latent, observed) + 7
 
 
 @pytest.mark.parametrize("value", [0.0, 0.5, 1.0, 50.0, 100.0])

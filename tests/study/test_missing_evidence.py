@@ -83,16 +83,12 @@ def by_oven(seed, rounds):
     return campaign, settings
 
 
-def test_a_setting_that_was_run_in_one_round_only_is_not_surely_the_best():
-    sure = []
-    for seed in range(8):
-        rng, oven = np.random.default_rng(seed), np.repeat([100, 150, 200], 8)
-        campaign = Campaign({"oven": {"low": 100, "high": 200}, **LINE}, response="y", budget=8)
-        for setting in np.unique(oven):
-            sheet = campaign.ask(run_sheet=True, fixed={"oven": setting})
-            campaign.tell(sheet.assign(y=rng.normal(rng.normal(), 0.2, len(sheet))))
-        sure.append(campaign.ranking().groupby("oven")["p_best"].sum().max())
-    assert max(sure) < 0.95
+@pytest.mark.parametrize("shifts", [(0, 2, 0), (1, -1, 0), (0, 1, 2)])
+def test_a_setting_that_was_run_in_one_round_only_is_not_surely_the_best(shifts):
+    number, y = np.repeat([1, 2, 3], 24), np.repeat(shifts, 24) + noise(0.2, 72)
+    columns = {"round": number, "oven": 50 + 50 * number, "x": np.tile(X, 3), "y": y}
+    campaign = told({"oven": {"low": 100, "high": 200}, **LINE}, columns)
+    assert campaign.ranking().groupby("oven")["p_best"].sum().max() < 0.8
     assert "The effect of oven cannot be told from a shift between rounds" in said(campaign)
 
 
