@@ -32,7 +32,7 @@ from bts_red.planning.rounds import plan_round
 from bts_red.sampling.arguments import make_goal
 from bts_red.sampling.goal import Goal, Nearness
 from bts_red.sampling.objective import ObjectivePaths
-from tests.helpers import cube, fit, fitted, rising_sd, simulate, uniform
+from tests.helpers import cube, fit, fitted, line, rising_sd, simulate, uniform
 
 CPU = torch.device("cpu")
 CUT = {"inequality_constraints": [([0, 1], [-1, -1], -0.5)]}
@@ -321,3 +321,19 @@ def test_apples_gpu_gets_a_clear_message():
         ReplicateData.from_replicates(X, [1, 2, 3])
     with pytest.raises(ValueError, match="`device` is on Apple's MPS"):
         _device.check_device("mps:0")
+
+
+def test_gaps_in_the_evidence_and_confounded_blocks_agree_with_the_cpu(device):
+    X, Y = simulate(torch.cartesian_prod(line(3)[:, 0], line(3)[:, 0]), 2)
+    bound = torch.where(X[:, 1] > 0.7, 5.0, 0.05).double()
+
+    def chances(where):
+        x, y, z = (part.to(where) for part in (X, Y, bound))
+        censored = ReplicateData.from_replicates(x[:12], z[:12], censored=-torch.ones(12))
+        models = ModelList(
+            fit(x, y, 2 * x[:, 0]), ReplicateGP(censored, bounds=cube(2).to(x)).fit()
+        )
+        limits = {"constraints": [lambda Y: Y[..., 1] - 1], "max_sd": {0: 2.0}}
+        return ranking(models, objective=lambda Y, X=None: Y[..., 0], **limits).p_feasible
+
+    assert_close(chances(device).cpu(), chances(CPU), atol=1e-4, rtol=0)
