@@ -1,4 +1,5 @@
 import json
+import pkgutil
 from collections import Counter
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from click.testing import CliRunner
 
 from benchmarks import demo, plates
+from benchmarks.ablation.parts import PARTS
 from benchmarks.regret import __main__ as regret
 from benchmarks.regret import simulators
 from benchmarks.regret.baselines import FixedReplicates
@@ -17,7 +19,8 @@ from benchmarks.regret.tasks import TASKS
 from benchmarks.regret.trial import run_trial
 from benchmarks.responses import __main__ as responses
 from benchmarks.spaces.trial import run_trial as run_in_space
-from tests.helpers import ROOT, local_cluster, run_python
+from bts_red import recommend
+from tests.helpers import ROOT, local_cluster, run_python, search
 
 
 def invoke(command, *arguments):
@@ -160,3 +163,22 @@ def test_the_demo_recommends_a_good_svm_and_plots(tmp_path):
         float(printed.split("Mean accuracy ")[1].split()[0]) > 0.8
         and (tmp_path / "demo.png").exists()
     )
+
+
+def test_the_ablation_compares_runs_with_and_without_a_part(tmp_path):
+    arguments = ["--part", "scouts", "--seeds", "1", "--rounds", "1", "--workers", "1"]
+    said = run_python("-m", "benchmarks.ablation", *arguments, "--out", tmp_path, cwd=ROOT).stdout
+    assert "no search for narrow peaks" in said and said.count("| scouts") == 4
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_each_part_of_the_ablation_can_be_taken_out_and_is_put_back(part):
+    def parts():
+        return [pkgutil.resolve_name(f"bts_red.{name}") for name in PARTS[part].replacements]
+
+    before = parts()
+    with PARTS[part].taken_out():
+        assert all(new is not old for new, old in zip(parts(), before))
+        model, _, _ = search(rounds=2, budget=12)
+        assert recommend(model).mean > -3
+    assert all(new is old or new == old for new, old in zip(parts(), before))
