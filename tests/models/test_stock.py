@@ -1,7 +1,9 @@
 import pytest
 import torch
+from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Warp
+from botorch.models.transforms.input import AppendFeatures, ChainedInputTransform, InputPerturbation
 from gpytorch.kernels import MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from gpytorch.means import LinearMean
 from torch.testing import assert_close
@@ -9,7 +11,7 @@ from torch.testing import assert_close
 from bts_red import ReplicationAllocator, gen_replicated_batch, recommend
 from bts_red.models.face.reading import belief_of
 from bts_red.models.gp.exact import ExactPosterior
-from tests.helpers import cube, line, simulate, tensor
+from tests.helpers import cube, line, simulate, tensor, uniform
 
 X = line(15)
 Y = 3 + torch.sin(5 * X)
@@ -76,3 +78,13 @@ def test_a_model_with_two_outputs_is_refused():
     inputs, outputs = simulate(X)
     with pytest.raises(ValueError, match="`model` must have one output, got 2"):
         recommend(SingleTaskGP(inputs, outputs[:, None].repeat(1, 2)))
+
+
+@pytest.mark.parametrize("kind", [InputPerturbation, AppendFeatures])
+@pytest.mark.parametrize("chained", [False, True])
+def test_an_input_transform_that_multiplies_the_points_is_named_in_an_error(kind, chained):
+    X, transform = uniform(10, 2), kind(0.05 * uniform(4, 2))
+    transform = ChainedInputTransform(a=Normalize(2), b=transform) if chained else transform
+    model = SingleTaskGP(X, X[:, :1], input_transform=transform)
+    with pytest.raises(UnsupportedError, match=f"input transform {kind.__name__}"):
+        gen_replicated_batch(model, ReplicationAllocator(10), bounds=cube(2))

@@ -13,6 +13,7 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
+from torch.nn import ModuleDict
 
 from bts_red._checks import InputError
 from bts_red._device import in_chunks
@@ -69,6 +70,12 @@ def read_stock_model(name: str, model: Model) -> tuple[Posterior, Tensor]:
         raise InputError(f"`{name}` must have one output, got {model.num_outputs}.")
     if model.batch_shape.numel() > 1 and not is_ensemble(model):
         raise InputError(f"`{name}` must not be batched, got batch shape {model.batch_shape}.")
+    for module in model.modules():
+        if getattr(module, "is_one_to_many", False) and not isinstance(module, ModuleDict):
+            raise UnsupportedError(
+                f"`{name}` has the input transform {type(module).__name__}, which makes several "
+                "points of each one. Give a model without it, which predicts one value a point."
+            )
     model.eval()
     try:
         (X,) = get_train_inputs(model, transformed=False)
