@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bts_red.data import ReplicateData
     from bts_red.generation import gen_replicated_batch
     from bts_red.initialization import gen_initial_batch
+    from bts_red.maximizers import sample_maximizers
     from bts_red.models.face.replicate_gp import ReplicateGP
     from bts_red.recommendation import Recommendation, potential_gain, ranking, recommend
 
@@ -31,6 +32,7 @@ __all__ = [
     "potential_gain",
     "ranking",
     "recommend",
+    "sample_maximizers",
 ]
 
 _MODULES = {
@@ -46,6 +48,7 @@ _MODULES = {
     "potential_gain": "recommendation",
     "ranking": "recommendation",
     "recommend": "recommendation",
+    "sample_maximizers": "maximizers",
 }
 
 

@@ -4,6 +4,7 @@ KERNELS = ("se", "matern52")
 NOISE_MODELS = ("variance", "log")
 FAMILIES = ("auto", "normal", "positive", "count", "proportion")
 INITIAL_DESIGNS = ("space-filling", "uncertainty")
+SEARCHES = ("auto", "lookahead", "thompson")
 
 MAX_DIMENSIONS = 500
 MAX_OBJECTIVES = 4

@@ -27,8 +27,7 @@ class ReplicationAllocator(Budget):
             `cost_fn` it is in the units of cost, and so is `setup_cost`.
         effective_noise: R², the variance to which each mean is brought. `"paper"` is
             κ σ²_max (√B + 1) / (B - 1). `"auto"` raises that while f is still too uncertain for
-            such precision to help and, if the noise is learned and ω = 1, keeps only the picks
-            that teach the most. A number fixes it.
+            such precision to help. A number fixes it.
         kappa: κ. Smaller values replicate more.
         n_min: The fewest replicates of a condition in a round. Defaults to 1 under `"auto"`, and
             else to the paper's 2.
@@ -38,6 +37,9 @@ class ReplicationAllocator(Budget):
         max_conditions: The most distinct conditions in a round.
         beta_noise: β′, the number of standard deviations in U. It also scales samples of σ².
         cost_fn: What one replicate costs, as a callable from `m x d` points to `m` positive costs.
+        rule: Your own counts in place of ⌈U(x) / R²⌉, as a callable `(X, noise_variance)` from
+            `m x d` points and their `m` bounds U to `m` counts. Those are rounded up, and kept
+            within `n_min` and `n_max`. A first round and a confirming round do not use it.
 
     Example:
         >>> allocator = ReplicationAllocator(budget=50, setup_cost=2)

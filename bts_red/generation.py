@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from botorch.models.model import Model
 from torch import Tensor
 
+from bts_red._checks import check_option
+from bts_red._names import SEARCHES
 from bts_red.allocation import ReplicationAllocator
 from bts_red.assessment.confirmation import plan_confirmation
 from bts_red.batch import ReplicateBatch
@@ -39,6 +41,7 @@ def gen_replicated_batch(
     max_sd: Mapping[int, float] | None = None,
     ref_point: Sequence[float] | Tensor | None = None,
     confirm: bool = False,
+    search: str = "auto",
 ) -> ReplicateBatch:
     """Choose the conditions of the next round, and how often to repeat each.
 
@@ -69,6 +72,9 @@ def gen_replicated_batch(
         ref_point: For several objectives, the worst values of interest. By default it lies a little
             below the front.
         confirm: Test nothing new, and spend the round on separating the leaders.
+        search: `"thompson"` takes the maximizer of each sample path, as the paper does.
+            `"lookahead"` also samples near the leaders, and prefers the picks that teach the most.
+            `"auto"` looks ahead if the allocator's `effective_noise` is `"auto"`.
 
     Returns:
         A batch in the dtype of `bounds` or `choices`, on the model's device.
@@ -78,6 +84,7 @@ def gen_replicated_batch(
         >>> X_run = batch.X.repeat_interleave(batch.n, dim=0)
     """
     check_allocator(allocator)
+    check_option("search", search, SEARCHES)
     goal = Goal(omega, maximize, beta, allocator.beta_noise)
     beliefs = beliefs_of(model, noise)
     goal = make_goal(goal, beliefs, objective, constraints, max_sd, ref_point)
@@ -90,4 +97,13 @@ def gen_replicated_batch(
     domain = make_domain(bounds, choices, *cuts, like=beliefs.X)
     if confirm:
         return plan_confirmation(beliefs, allocator, domain, goal, next_round(previous))
-    return plan_round(beliefs, allocator, domain, goal, X_pending, previous, seed)
+    return plan_round(
+        beliefs,
+        allocator,
+        domain,
+        goal,
+        search=search,
+        X_pending=X_pending,
+        previous=previous,
+        seed=seed,
+    )

@@ -124,7 +124,9 @@ class Published(FixedReplicates):
         setting, beliefs = self.setting, Beliefs.of(self.belief)
         domain = make_domain(setting.domain.get("bounds"), setting.choices)
         goal = Goal(setting.omega)
-        return plan_round(beliefs, self._allocator, domain, goal, None, previous, setting.seed)
+        return plan_round(
+            beliefs, self._allocator, domain, goal, previous=previous, seed=setting.seed
+        )
 
     def _weight(self, n: Tensor) -> Tensor:
         return torch.ones_like(n)

@@ -77,8 +77,8 @@ class Campaign:
         device: Where the model runs.
         **options: `cost` (of one run, as text such as `"1 + epochs / 10"`), `family` (one, or a
             dict by response), `omega`, `beta`, `kernel`, `noise_model`, `robust`, `probability`,
-            `per_round`, `initial_design`, `seed` (default 0), and the other options of
-            `ReplicationAllocator`.
+            `per_round`, `initial_design`, `search`, `seed` (default 0), and the options of
+            `ReplicationAllocator` that are not functions.
 
     Example:
         >>> campaign = Campaign({"pH": {"low": 3, "high": 7}}, response="area", budget=30)

@@ -7,6 +7,7 @@ from typing import Any
 from bts_red._checks import InputError, check_integer, check_number, check_option
 
 MAX_BUDGET = 100_000
+CALLABLES = ("cost_fn", "rule")  # the fields that a file cannot hold
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Budget:
     max_conditions: int | None = None
     beta_noise: float = 1.0
     cost_fn: Callable[[Any], Any] | None = None
+    rule: Callable[[Any, Any], Any] | None = None
 
     def __post_init__(self) -> None:
         n_min = (1 if self.effective_noise == "auto" else 2) if self.n_min is None else self.n_min
@@ -45,8 +47,9 @@ class Budget:
             )
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if not (self.cost_fn is None or callable(self.cost_fn)):
-            raise InputError(f"`cost_fn` must be callable, got {self.cost_fn!r}.")
+        for name in CALLABLES:
+            if not ((function := getattr(self, name)) is None or callable(function)):
+                raise InputError(f"`{name}` must be callable, got {function!r:.80}.")
         if self.cost_fn is None and self.budget < n_min + self.setup_cost:
             raise InputError(
                 f"`budget` must pay for one condition, `n_min` ({n_min}) plus `setup_cost` "

@@ -10,6 +10,7 @@ from bts_red._device import fetch
 from bts_red.domains.domain import Domain
 from bts_red.models.belief import Belief, Beliefs
 from bts_red.planning.ledger import Ledger
+from bts_red.planning.rule import Rule
 from bts_red.sampling.front import undominated
 from bts_red.sampling.goal import Goal, score_moments
 
@@ -43,7 +44,7 @@ def leaders(beliefs: Beliefs, goal: Goal, domain: Domain, count: int = _LEADERS)
     return X[domain.contains(X)][: count * (1 + bool(goal.limits))]
 
 
-def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
+def book_reruns(ledger: Ledger, rule: Rule, beliefs: Beliefs, goal: Goal, domain: Domain) -> None:
     """Run again where a wild value would be good news, unless replicates have refuted it."""
     for j, belief in enumerate(beliefs.each):
         fitted, sign = belief.fitted, np.sign(goal.matrix[: goal.num_objectives, j].sum())
@@ -59,11 +60,13 @@ def book_reruns(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain) ->
         )
         (rows,) = ((host.good > 0) & (host.trusted < _RERUNS) & (host.allowed > 0)).nonzero()
         most = math.ceil(_MAX_RERUN_SHARE * ledger.budget / (_RERUNS + ledger.setup_cost))
-        for row in rows[np.argsort(-host.lead[rows])][:most]:
-            ledger.add(host.X[row], _RERUNS)
+        X = host.X[rows[np.argsort(-host.lead[rows])][:most]]
+        ledger.add_all(X, rule.least(X, _RERUNS))
 
 
-def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain, wary: bool) -> None:
+def book_anchors(
+    ledger: Ledger, rule: Rule, beliefs: Beliefs, goal: Goal, domain: Domain, wary: bool
+) -> None:
     """If rounds may differ, repeat some leaders: a shift shows only on conditions seen before.
 
     After a single block there is no telling, and it then repeats them only if `wary`.
@@ -71,8 +74,8 @@ def book_anchors(ledger: Ledger, beliefs: Beliefs, goal: Goal, domain: Domain, w
     runs = _ANCHOR_SHARE * ledger.budget
     if runs >= 0.5 and any(_may_drift(belief, wary) for belief in beliefs.each):
         count = min(max(round(runs / (ledger.n_min + ledger.setup_cost)), 1), _ANCHORS)
-        for x in leaders(beliefs, goal, domain)[:count].cpu().numpy():
-            ledger.add(x, round(runs / count))
+        X = leaders(beliefs, goal, domain)[:count].cpu().numpy()
+        ledger.add_all(X, rule.least(X, round(runs / count)))
 
 
 def _may_drift(belief: Belief, wary: bool) -> bool:

@@ -19,10 +19,10 @@ from bts_red.planning.budget import Budget
 from bts_red.planning.leaders import book_anchors, book_reruns
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.prices import Prices, affordable, priced
-from bts_red.planning.rule import Rule
+from bts_red.planning.rule import Rule, make_rule
 from bts_red.planning.scouts import book_scouts
 from bts_red.planning.search import Search
-from bts_red.planning.shortlist import book_shortlist, looks_ahead
+from bts_red.planning.shortlist import book_shortlist
 from bts_red.planning.thompson import Thompson
 from bts_red.sampling.goal import Goal
 from bts_red.sampling.missing import allow_for_missing_means
@@ -43,34 +43,50 @@ def plan_round(
     budget: Budget,
     domain: Domain,
     goal: Goal,
-    X_pending: Tensor | None,
-    previous: ReplicateBatch | None,
-    seed: int | None,
+    *,
+    search: str = "auto",
+    X_pending: Tensor | None = None,
+    previous: ReplicateBatch | None = None,
+    seed: int | None = None,
     barred: Tensor | None = None,
 ) -> ReplicateBatch:
-    """Book what is owed or must be rerun, then the best of a shortlist, and fill the round."""
+    """Plan a round: a search picks the conditions, a rule counts, and a ledger keeps the budget.
+
+    Args:
+        beliefs: The posterior of each response.
+        budget: What the round may spend, and the settings of the rule.
+        domain: The conditions that may be run.
+        goal: The objectives and the limits.
+        search: As in `gen_replicated_batch`.
+        X_pending: `p x d` replicates that are running.
+        previous: The last round's batch, for its carry-over, its number and its conditions.
+        seed: With the round's number, it fixes the draws.
+        barred: `b x d` conditions that must not be run.
+    """
+    looks_ahead = budget.effective_noise == "auto" if search == "auto" else search == "lookahead"
     beliefs = allow_for_missing_means(beliefs, goal).expecting(X_pending)
     number = next_round(previous)
     stream, (budget, prices) = Stream(seed, number, beliefs.X.device), priced(budget, domain)
     domain = affordable(domain, budget, prices)
     known = any(isinstance(belief.noise, KnownNoise) for belief in beliefs.each)
-    rule = Rule(budget, beliefs, goal, domain.dtype, domain.survey(stream) if known else None)
+    rule = make_rule(budget, beliefs, goal, domain.dtype, domain.survey(stream) if known else None)
     ledger = _open_ledger(budget, beliefs, domain, previous, prices, barred, goal.omega < 1)
     if previous is not None and previous.carry_X is not None:  # noqa: SIM102
         if domain.contains(previous.carry_X.to(stream.device)[None]):
             ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)
-    if budget.effective_noise == "auto" and (kinship := _least_kinship(beliefs)):
+    is_adaptive = budget.effective_noise == "auto" and budget.rule is None
+    if is_adaptive and (kinship := _least_kinship(beliefs)):
         # That many replicates in a round are worth 90% of any number.
         ledger.useful = max(math.ceil((9 + budget.setup_cost) * (1 - kinship) / kinship), 1)
-    book_reruns(ledger, beliefs, goal, domain)
-    book_anchors(ledger, beliefs, goal, domain, wary=budget.effective_noise == "auto")
-    if looks_ahead(beliefs, budget) and not ledger.closed:
+    book_reruns(ledger, rule, beliefs, goal, domain)
+    book_anchors(ledger, rule, beliefs, goal, domain, wary=looks_ahead)
+    if looks_ahead and not ledger.closed:
         latest = None if previous is None else previous.X
-        search = Search(beliefs, domain, goal, stream, ledger, latest)
-        shortlist = search.shortlist()
-        book_scouts(ledger, rule.fewest, shortlist.picks, beliefs, domain, goal, stream)
+        sources = Search(beliefs, domain, goal, stream, ledger, latest)
+        shortlist = sources.shortlist()
+        book_scouts(ledger, rule, shortlist.picks, beliefs, domain, goal, stream)
         book_shortlist(ledger, rule, shortlist, beliefs, domain, goal, stream.host)
-        thompson: Thompson = search
+        thompson: Thompson = sources
     else:
         thompson = Thompson(beliefs, domain, goal, stream, ledger)
     fill_round(ledger, thompson, rule)
@@ -82,7 +98,7 @@ def allocate_points(
 ) -> ReplicateBatch:
     """A round whose picks are given, in which every response counts."""
     goal, (budget, prices) = Goal(objectives=((1.0,) * len(beliefs.each),)), priced(budget, X)
-    domain, rule = Choices(X), Rule(budget, beliefs, goal, X.dtype, survey=X)
+    domain, rule = Choices(X), make_rule(budget, beliefs, goal, X.dtype, survey=X)
     ledger = _open_ledger(budget, beliefs, domain, previous, prices)
     if previous is not None and previous.carry_X is not None:
         ledger.add(previous.carry_X.cpu().double().numpy(), previous.carry_n)

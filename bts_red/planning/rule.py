@@ -1,17 +1,19 @@
-"""The replication rule n = ⌈U(x) / R²⌉, and the choice of R²."""
+"""The replication rule: n = ⌈U(x) / R²⌉ with the choice of R², or a function of the user's."""
 
 import math
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bts_red._checks import InputError
 from bts_red._device import fetch, in_chunks
 from bts_red.data import sums_of
 from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.likelihood.noise import KnownNoise
-from bts_red.planning.budget import Budget
+from bts_red.planning.budget import MAX_BUDGET, Budget
 from bts_red.sampling.goal import Goal, score_moments
 
 _GAMMA = 6.0  # the "auto" R², as a multiple of the posterior variance of f at the picks
@@ -62,6 +64,10 @@ class Rule:
         """`X` as the user's dtype will hold it."""
         return X.to(self._dtype).double()
 
+    def least(self, X: np.ndarray, wanted: int) -> np.ndarray:
+        """The counts at `m x d` conditions that need no precision, but only `wanted` runs each."""
+        return np.full(len(X), wanted)
+
     def count(self, X: Tensor, num_picks: int | None = None, **extra: Tensor) -> SimpleNamespace:
         """`X`, the count `n` of each row and the `extra` tensors, on the host in one transfer.
 
@@ -111,3 +117,49 @@ class Rule:
             if belief.run.family.is_linear and (belief.fitted is None or sums.squares.any()):
                 return (sums.squares / sums.dof.clamp_min(1)).max()
         return torch.stack([belief.variance(X, working=True).max() for X in parts]).max()
+
+
+class GivenRule(Rule):
+    """Takes every count from the allocator's `rule`, a function of the points and their bounds U.
+
+    With several responses, U is that of the first one that an objective depends on.
+    """
+
+    def least(self, X: np.ndarray, wanted: int) -> np.ndarray:
+        if not len(X):
+            return np.zeros(0, dtype=int)
+        return np.asarray(self.count(torch.from_numpy(X).to(self._beliefs.X.device)).n)
+
+    def count(self, X: Tensor, num_picks: int | None = None, **extra: Tensor) -> SimpleNamespace:
+        X, budget = self.rounded(X), self._budget
+        assert budget.rule is not None
+        bound = self._beliefs.each[self._goal.needed[0]].variance(X, budget.beta_noise).clamp_min(0)
+        given = budget.rule(X.to(self._dtype, copy=True), bound.to(self._dtype))
+        host = fetch(X=X, n=_checked_counts(given, X), **extra)
+        host.n = np.ceil(host.n).clip(budget.n_min, MAX_BUDGET)
+        return host
+
+
+def make_rule(
+    budget: Budget, beliefs: Beliefs, goal: Goal, dtype: torch.dtype, survey: Tensor | None
+) -> Rule:
+    """The rule that the `budget` asks for. The other arguments are those of `Rule`."""
+    return (Rule if budget.rule is None else GivenRule)(budget, beliefs, goal, dtype, survey)
+
+
+def _checked_counts(given: Any, X: Tensor) -> Tensor:
+    """What a user's rule has returned for the `m x d` points `X`, as `m` numbers."""
+    try:
+        n = torch.as_tensor(given).to(X)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"`rule` must return counts, got {given!r:.80}.") from error
+    if n.shape != X.shape[:1]:
+        raise InputError(
+            f"`rule` must return one count for each of {len(X)} points, got shape {tuple(n.shape)}."
+        )
+    if (bad := ~(n.isfinite() & (n >= 0))).any():
+        raise InputError(
+            f"`rule` must return finite counts that are not negative, got {n[bad][0].item():g} at "
+            f"{X[bad][0].tolist()}."
+        )
+    return n

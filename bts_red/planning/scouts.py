@@ -18,6 +18,7 @@ from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.gp.kernels import augment_columns, augment_rows
 from bts_red.planning.ledger import Ledger
+from bts_red.planning.rule import Rule
 from bts_red.sampling.goal import Goal
 
 _PLACES = 1024
@@ -31,23 +32,25 @@ _MOST = 0.7  # of the round
 
 def book_scouts(
     ledger: Ledger,
-    n: int,
+    rule: Rule,
     picks: Tensor,
     beliefs: Beliefs,
     domain: Domain,
     goal: Goal,
     stream: Stream,
 ) -> None:
-    """Each gets `n` runs. `picks` are what the round would run instead.
+    """Each gets the fewest runs that the `rule` allows. `picks` are what they take the place of.
 
-    With several objectives, one takes its turn. One that is not linear gets none.
+    With several objectives, one takes its turn. One that is not linear gets none, and neither does
+    a GP whose kernel has no closed form here.
     """
     size, k = len(beliefs.each), stream.host.integers(goal.num_objectives)
     j = int(np.abs(goal.matrix[k, :size]).argmax())
     weight, gp = float(goal.matrix[k, j]), beliefs.each[j].latent
-    assert isinstance(gp, ExactPosterior)
-    if not (weight and goal.beta) or gp.anonymous:  # a summary of the results shows nothing narrow
+    # The summary that stands for many results shows nothing narrow.
+    if not (weight and goal.beta and isinstance(gp, ExactPosterior)) or gp.anonymous:
         return
+    n = int(np.median(rule.least(picks.cpu().numpy(), rule.fewest)))
     covariance = gp.covariance(picks)
     doubt = (covariance.diagonal().mean() - covariance.mean()).clamp_min(0).sqrt() / gp.scale
     runs = sum(len(b.X) if b.data is None else b.data.n.sum() for b in beliefs.each)
@@ -84,7 +87,7 @@ def book_scouts(
     chances, taken = chances.astype(sight.dtype), np.zeros(len(X), dtype=bool)
     for _ in range(min(count, len(X))):
         best = int(np.where(taken, -1, sight @ chances).argmax())
-        ledger.add(host.X[best], n)
+        ledger.add_all(host.X[[best]], rule.least(host.X[[best]], rule.fewest))
         chances, taken[best] = chances * (1 - _TRUSTED * sight[best]), True
 
 

@@ -1,4 +1,4 @@
-"""Where the `"auto"` rule looks: at the maximizers of paths, and at several steps from leaders.
+"""Where the lookahead looks: at the maximizers of paths, and at several steps from leaders.
 
 In many dimensions a path's maximizer lies on the faces of the box, where the model knows least and
 real responses are worst. Near the leaders it knows most, but an optimum on the faces is far away.
@@ -20,9 +20,9 @@ from bts_red.domains.domain import Domain
 from bts_red.models.belief import Beliefs
 from bts_red.planning.leaders import leaders
 from bts_red.planning.ledger import Ledger
-from bts_red.planning.thompson import Thompson
+from bts_red.planning.thompson import Thompson, draw_for_one_look
 from bts_red.sampling.goal import Goal, score_moments
-from bts_red.sampling.objective import ObjectivePaths, Temper
+from bts_red.sampling.objective import Temper
 
 # A step's size is its sd along each input that it moves, as a share of the range. These bound the
 # fine, middle and wide ones. Anything longer is far, as are the maximizers of paths.
@@ -152,7 +152,7 @@ class Search(Thompson):
 
     def _best_of(self, nearby: Tensor, counts: list[int], avoid: Tensor | None) -> Tensor:
         """For each scale, the best of its candidates on that many paths."""
-        paths = ObjectivePaths(self._beliefs, self._goal, sum(counts), self._stream)
+        paths = draw_for_one_look(self._beliefs, self._goal, sum(counts), self._stream)
         X = nearby.flatten(0, 1)
         values = paths.values(X, exact=False, rough=self._domain.is_listed)
         if avoid is not None:
@@ -176,7 +176,7 @@ def _payoffs(
     latest, X = latest.to(beliefs.X).double(), beliefs.X.double()
     X = X[:: 1 + len(X) // 2048]
     tested, earlier = domain.matches(latest, beliefs.X.double()), ~domain.matches(X, latest)
-    paths = ObjectivePaths(beliefs, goal, _JUDGING_PATHS, stream)
+    paths = draw_for_one_look(beliefs, goal, _JUDGING_PATHS, stream)
     values = paths.values(torch.cat([X, latest]), exact=False)
     best, where = values[:, : len(X)].masked_fill(~earlier, -torch.inf).max(1)
     gains = (values[:, len(X) :] - best[:, None]).clamp_min(0).mean(0)

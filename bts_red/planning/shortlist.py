@@ -1,4 +1,4 @@
-"""The shortlist of the `"auto"` rule: Thompson picks and leaders, of which the best are booked."""
+"""The shortlist of the lookahead: Thompson picks and leaders, of which the best are booked."""
 
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -11,7 +11,6 @@ from bts_red.domains.domain import Domain
 from bts_red.models.belief import Belief, Beliefs
 from bts_red.models.gp.exact import ExactPosterior
 from bts_red.models.likelihood.noise import LogNoise
-from bts_red.planning.budget import Budget
 from bts_red.planning.ledger import Ledger
 from bts_red.planning.lookahead import Channel, Lookahead
 from bts_red.planning.rule import Rule
@@ -24,12 +23,6 @@ _BLANKS = 4  # looks that find no gain, before that is believed: a small one can
 _JUDGED_ANEW = 24  # about a quarter of a shortlist
 _GUESSED = 0.25  # of the round, at most
 _LOG_VARIANCE_NOISE = 3.0  # of what one replicate says of log σ²: 2, and some for the mean
-
-
-def looks_ahead(beliefs: Beliefs, budget: Budget) -> bool:
-    """The other rules for R² take every pick, as in the paper."""
-    fast = all(isinstance(belief.latent, ExactPosterior) for belief in beliefs.each)
-    return fast and budget.effective_noise == "auto"
 
 
 def book_shortlist(
@@ -47,7 +40,7 @@ def book_shortlist(
     # On a range the aim is to find the top, not a lucky condition, unless a limit must be proven.
     rough = domain.is_listed or bool(goal.limits)
     host, lookahead = look_ahead(rule.rounded(X), picks, rule, beliefs, goal, rng, rough)
-    n, until = np.full(len(X), rule.fewest), (1 - _GUESSED) * ledger.room()
+    n, until = rule.least(host.X, rule.fewest), (1 - _GUESSED) * ledger.room()
     price = ledger.price(host.X)
     for row in range(picks, picks + guesses):
         if ledger.room(1) - n[row] * price[row] >= until and not ledger.booked(

@@ -15,7 +15,7 @@ from bts_red.sampling.objective import ObjectivePaths, Temper
 from bts_red.sampling.responses import draw_jointly
 
 _FIRST_BLOCK = 32  # paths; R² and with it the cost of a pick are not known before
-_LARGEST_BLOCK = 128  # the same on every device, so that the seed alone fixes the draws
+LARGEST_BLOCK = 128  # the same on every device, so that the seed alone fixes the draws
 _JOINT_CANDIDATES = 2048
 
 
@@ -47,7 +47,7 @@ class Thompson:
         if self._last is not None:
             size, room = self._last
             num = min(
-                math.ceil(1.2 * ledger.room() * size / (room - ledger.room())) + 1, _LARGEST_BLOCK
+                math.ceil(1.2 * ledger.room() * size / (room - ledger.room())) + 1, LARGEST_BLOCK
             )
         self._last = num, ledger.room()
         return self._pick(num, self._stream.put(ledger.full) if len(ledger.full) else None)
@@ -59,6 +59,14 @@ class Thompson:
         return maximize_paths(
             self._beliefs, self._domain, self._goal, num, self._stream, avoid, temper
         )
+
+
+def draw_for_one_look(beliefs: Beliefs, goal: Goal, num: int, stream: Stream) -> ObjectivePaths:
+    """`num` draws that will be evaluated only once, which a model without paths can give too."""
+    try:
+        return ObjectivePaths(beliefs, goal, num, stream)
+    except NoPathsError:
+        return ObjectivePaths(beliefs, goal, num, stream, draw_jointly)
 
 
 def maximize_paths(
@@ -75,9 +83,8 @@ def maximize_paths(
         paths = ObjectivePaths(beliefs, goal, num, stream, temper=temper)
     except NoPathsError:
         candidates = domain.sample(_JOINT_CANDIDATES, stream)
-        values = ObjectivePaths(beliefs, goal, num, stream, draw_jointly).values(
-            candidates, rough=True
-        )
+        draws = ObjectivePaths(beliefs, goal, num, stream, draw_jointly, temper)
+        values = draws.values(candidates, rough=True)
         if avoid is not None:
             values = values.masked_fill(domain.matches(candidates, avoid), -torch.inf)
         return candidates[values.argmax(1)]

@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from bts_red._checks import InputError, check_integer, check_number, check_option
-from bts_red._names import FAMILIES, INITIAL_DESIGNS, KERNELS, NOISE_MODELS
-from bts_red.planning.budget import Budget
+from bts_red._names import FAMILIES, INITIAL_DESIGNS, KERNELS, NOISE_MODELS, SEARCHES
+from bts_red.planning.budget import CALLABLES, Budget
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Options:
     per_round: Sequence[str] = ()
     family: str | Mapping[str, str] = "auto"
     cost: str | None = None
+    search: str = "auto"
 
     def __post_init__(self) -> None:
         if self.seed is None:  # drawn once, so that it can be stored
@@ -53,11 +54,12 @@ class Options:
         check_option("kernel", self.kernel, KERNELS)
         check_option("noise_model", self.noise_model, NOISE_MODELS)
         check_option("initial_design", self.initial_design, INITIAL_DESIGNS)
+        check_option("search", self.search, SEARCHES)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
         """Read one flat mapping of these fields and the allocator's."""
-        limits = [field.name for field in fields(Budget) if field.name != "cost_fn"]
+        limits = [field.name for field in fields(Budget) if field.name not in CALLABLES]
         own = [field.name for field in fields(cls)][1:]
         if unknown := sorted(set(given) - {*limits, *own}):
             raise InputError(f"Unknown option {unknown[0]!r}; the options are {limits + own}.")
@@ -79,7 +81,8 @@ class Options:
     def flat(self) -> dict[str, Any]:
         """The inverse of `parse`, with defaults spelled out so that stored settings never drift."""
         values = asdict(self)
-        del values["allocator"]["cost_fn"]
+        for name in CALLABLES:
+            del values["allocator"][name]
         return {**values.pop("allocator"), **values}
 
 

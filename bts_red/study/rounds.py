@@ -156,8 +156,17 @@ def _search(
         X = encoding.encode(list({o.condition: 0 for o in results if o.round == last}))
         owed = (encoding.encode([carry[0]])[0], carry[1]) if carry else (None, 0)
         previous = ReplicateBatch(X, torch.zeros(len(X)), number - 1, *owed)
-        search = (encoding.domain(held), study.goal(), encoding.encode(pending))
-        batch = plan_round(study.beliefs, budget, *search, previous, study.options.seed, never)
+        batch = plan_round(
+            study.beliefs,
+            budget,
+            encoding.domain(held),
+            study.goal(),
+            search=study.options.search,
+            X_pending=encoding.encode(pending),
+            previous=previous,
+            seed=study.options.seed,
+            barred=never,
+        )
         tested = dict(zip(map(tuple, study.beliefs.X.tolist()), study.tested))
     else:
         batch, tested = _initial(study, number, pending, budget, held, never), {}
