@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,8 @@ _DRAWS = 20_000
 _PROBES = 64  # A sample of this size has two distinct conditions, if the domain has.
 
 
-class Answer(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Answer:
     """A standing, and the conditions in it, which are `tested` unless none had the held values."""
 
     study: Study
@@ -100,7 +102,7 @@ class Answer(NamedTuple):
         """Whether the recommendation is known to meet all limits, as it does if there are none."""
         return bool(self.standing.eligible.any()) and not self.unjudged
 
-    @property
+    @cached_property
     def constant(self) -> list[str]:
         """The objectives that have not varied, and so cannot tell conditions apart."""
         return [name for name in self.study.targets.objectives if is_constant(self.study, name)]

@@ -104,10 +104,8 @@ def fit_noise(
     power = fit_power(family, log_size, working.squares * worth, dof, level_chance)
     power = torch.ones_like(power) if evidence.counts_trials else power
     shape = (power * log_size).exp()
-    squares, guess = (
-        working.squares * worth / shape,
-        _FIRST_NOISE * (cells.slope**2 / shape).median(),
-    )
+    squares = working.squares * worth / shape
+    guess = _FIRST_NOISE * (cells.slope**2 / shape).median()
     measured = 1.0 if runs.side is None else runs.side == 0  # Censored runs alone give no scale.
     host = fetch(power=power, squares=(squares * measured).sum(), dof=dof.sum(), guess=guess)
     squares, dof = (total(column, runs.condition, len(runs.X)) for column in (squares, dof))
